@@ -1,0 +1,60 @@
+"""Gaussian belief propagation that always converges, for thousands of systems at once, in JAX."""
+
+from jaxgabp import codes
+from jaxgabp._apps.constellations import bits_per_symbol, modulate
+from jaxgabp._apps.detection import Detection, detect
+from jaxgabp._apps.learning import Fit, fit_schedule
+from jaxgabp._apps.least_squares import lstsq
+from jaxgabp._apps.sharding import shard_frames
+from jaxgabp._apps.unrolled import History, Schedule, unroll
+from jaxgabp._apps.variances import variances
+from jaxgabp._apps.walk_radius import walk_radius
+from jaxgabp._engine.prepared import Prepared, prepare
+from jaxgabp._engine.reporting import ConvergenceError, ConvergenceWarning
+from jaxgabp._engine.solve import solve
+from jaxgabp._engine.sparse_matrix import SparseMatrix, sparse
+from jaxgabp._methods.accelerated import Accelerated
+from jaxgabp._methods.base import Method
+from jaxgabp._methods.double_loop import DoubleLoop
+from jaxgabp._methods.plain import Plain
+from jaxgabp._methods.single_loop import SingleLoop
+from jaxgabp._status import Solution, Status
+
+__version__ = "0.1.0"
+
+__all__ = [  # noqa: RUF022 - grouped by topic
+    # Solving
+    "solve",
+    "lstsq",
+    "variances",
+    "walk_radius",
+    "sparse",
+    "prepare",
+    "SparseMatrix",
+    "Prepared",
+    # Methods
+    "Accelerated",
+    "DoubleLoop",
+    "SingleLoop",
+    "Plain",
+    "Method",
+    # Results
+    "Solution",
+    "Status",
+    "ConvergenceWarning",
+    "ConvergenceError",
+    # Detection
+    "detect",
+    "Detection",
+    "modulate",
+    "bits_per_symbol",
+    "codes",
+    # Learning
+    "unroll",
+    "fit_schedule",
+    "Schedule",
+    "History",
+    "Fit",
+    # Many devices
+    "shard_frames",
+]

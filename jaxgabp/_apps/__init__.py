@@ -1,0 +1,1 @@
+"""What is built on the solver: least squares, variances, detection, learning and simulation."""

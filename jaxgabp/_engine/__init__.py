@@ -1,0 +1,1 @@
+"""From a method to a verdict: checking, batching, differentiating and reporting."""

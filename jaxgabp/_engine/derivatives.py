@@ -1,0 +1,111 @@
+"""Implicit derivatives: J ẋ = ḣ − J̇ x is one more solve, with the same setup and no tape."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxgabp._engine.batching import solve_batch
+from jaxgabp._engine.job import Frames, Matrices, Result, Setup
+from jaxgabp._engine.reporting import is_failure, raise_when_run
+from jaxgabp._layouts.systems import Rhs, System
+from jaxgabp._status import has_answer
+from jaxgabp._tracing import mixed_arithmetic
+
+
+class Mode(NamedTuple):
+    """The options that change the program."""
+
+    throw: bool = False
+    """Whether a failed derivative solve raises."""
+    rough: bool = False
+    """Whether √rtol/4 is enough for the value, because the caller's formula squares its error."""
+    keep_setup: bool = False
+
+
+def default_rtol(dtype: Any) -> float:
+    """1e-5 in 32 bits and 1e-10 in 64."""
+    return 1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def implicit_solve(matrices: Matrices, frames: Frames, mode: Mode) -> tuple[Result, Setup | None]:
+    """Solve a batch, differentiably in the matrices and the right-hand sides."""
+    if mode.rough:
+        frames = frames._replace(rtol=jnp.maximum(frames.rtol, jnp.sqrt(frames.rtol) / 4))
+    return solve_batch(matrices, frames, keep_setup=mode.keep_setup)
+
+
+@functools.partial(implicit_solve.defjvp, symbolic_zeros=True)
+@mixed_arithmetic
+def _implicit_jvp(mode: Mode, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    matrices, frames = primals
+    result, setup = implicit_solve(matrices, frames, Mode(mode.throw, keep_setup=True))
+    output = result, setup if mode.keep_setup else None
+    zeros = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), output)
+
+    usable = has_answer(result.status)
+    x = jnp.where(usable, result.x, 0)
+    forcing = _residual_tangent(
+        (matrices.system, frames.rhs), (tangents[0].system, tangents[1].rhs), x
+    )
+    if forcing is None or x.size == 0:
+        return output, zeros
+
+    # x0 and atol describe the forward problem only.
+    rtol = frames.rtol
+    if frames.max_steps is None:
+        rtol = jnp.where(rtol > 0, rtol, default_rtol(x.dtype))
+    limits = Frames(Rhs(), rtol, jnp.zeros_like(frames.atol), frames.max_steps)
+    prepared = matrices._replace(setup=setup)
+
+    @mixed_arithmetic
+    def solve(r: Array, adjoint: bool) -> Array:
+        job = limits._replace(rhs=Rhs(jnp.where(usable, r, 0)))
+        found, _ = solve_batch(prepared, job, adjoint=adjoint)
+        dx = found.x
+        if mode.throw:
+            failed = is_failure(found.status, job.rtol, job.max_steps) & usable
+            dx = raise_when_run(dx, failed[..., 0], found.status[..., 0], "the derivative's solve")
+        # A mask hands a failed system a cotangent of 0, or of 0 · NaN. Neither may spread.
+        size = abs(r).max(-1, keepdims=True)
+        return jnp.where(usable, dx, jnp.where(size > 0, jnp.nan, 0).astype(dx.dtype))
+
+    @mixed_arithmetic
+    def product(v: Array) -> Array:
+        return -matrices.system.residual(Rhs(jnp.zeros_like(v)), v)
+
+    x_dot = lax.custom_linear_solve(
+        product,
+        jnp.broadcast_to(forcing, x.shape),
+        solve=lambda _, r: solve(r, adjoint=False),
+        transpose_solve=lambda _, r: solve(r.conj(), adjoint=True).conj(),
+    )
+    return output, (zeros[0]._replace(x=x_dot), zeros[1])
+
+
+def _residual_tangent(data: tuple[System, Rhs], tangents: Any, x: Array) -> Array | None:
+    """The derivative of h − Jx at a fixed x, in just the arrays that are being differentiated."""
+    leaves, structure = jax.tree.flatten(data)
+    dots = jax.tree.leaves(tangents, is_leaf=lambda node: isinstance(node, SymbolicZero))
+    inexact = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    moving = [i for i in inexact if not isinstance(dots[i], SymbolicZero)]
+    if not moving:
+        return None
+    for i in inexact:
+        leaves[i] = finite_or_zero(leaves[i])
+
+    def residual(*moved: Array) -> Array:
+        replaced = dict(zip(moving, moved, strict=True))
+        system, rhs = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return system.residual(rhs, x)
+
+    return jax.jvp(residual, [leaves[i] for i in moving], [dots[i] for i in moving])[1]
+
+
+def finite_or_zero(a: Array) -> Array:
+    """Zero in place of NaN and infinity, which a zero cotangent would otherwise turn into NaN."""
+    return jnp.where(jnp.isfinite(a), a, 0)

@@ -1,0 +1,73 @@
+"""The arguments of a solve, as they travel through the engine.
+
+Every array has the same number of leading batch axes, each of full size or of size 1, and at least
+one axis behind them. Inside a tile there are two batch axes: matrices, and right-hand sides.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array
+
+from jaxgabp._layouts.base import Unbatched
+from jaxgabp._layouts.systems import Rhs, System
+from jaxgabp._methods.base import Method
+
+T = TypeVar("T")
+
+
+class Setup(NamedTuple):
+    """All that a solve finds out about a matrix before it reads h."""
+
+    fault: Array
+    """A `Status` that the matrix earns whatever h is, or `RUNNING`."""
+    state: Any
+    """The method's loading and precision messages."""
+
+
+class Matrices(NamedTuple):
+    """What right-hand sides can share."""
+
+    system: System
+    method: Method
+    setup: Setup | None = None
+
+
+class Frames(NamedTuple):
+    """What each right-hand side has of its own."""
+
+    rhs: Rhs
+    rtol: Array
+    atol: Array
+    max_steps: Array | None = None
+    x0: Array | None = None
+
+
+class Result(NamedTuple):
+    """A `Solution` before its scalars lose their last axis."""
+
+    x: Array
+    status: Array
+    residual: Array
+    steps: Array
+    sweeps: Array
+
+
+def _is_unbatched(node: Any) -> bool:
+    return isinstance(node, Unbatched)
+
+
+def map_batched(function: Callable[..., Any], tree: T, *others: Any) -> T:
+    """`jax.tree.map` over the arrays that have batch axes."""
+
+    def visit(node: Any, *rest: Any) -> Any:
+        return node if _is_unbatched(node) else function(node, *rest)
+
+    return jax.tree.map(visit, tree, *others, is_leaf=_is_unbatched)
+
+
+def batch_shape(tree: Any, rank: int) -> tuple[int, ...]:
+    """The shape that the first `rank` axes of the arrays in `tree` broadcast to."""
+    leaves = jax.tree.leaves(tree, is_leaf=_is_unbatched)
+    return jax.numpy.broadcast_shapes(*(a.shape[:rank] for a in leaves if not _is_unbatched(a)))

@@ -1,0 +1,41 @@
+"""One flooding sweep from zero messages as a preconditioner: it is a single matrix product."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxgabp._layouts.systems import Operator
+from jaxgabp._numerics import inner, scaled
+
+
+class OneSweep(NamedTuple):
+    """With P = diag(J) + Γ and O the rest of J, the means after the sweep are P⁻¹(r − O P⁻¹r).
+
+    Here P = `load` · diag(J). The operator is positive definite only if P − O is, which the
+    conjugate steps watch for.
+    """
+
+    operator: Operator
+    load: Array
+    inverse_diagonal: Array
+    axis: int = -1
+
+    def enter(self, r: Array) -> Array:
+        return r
+
+    def leave(self, x: Array, r: Array) -> Array:
+        return x
+
+    def apply(self, p: Array) -> Array:
+        return self.operator.apply(p)
+
+    def precondition(self, r: Array, boost: Array) -> Array:
+        # Up to the factor load², which conjugate steps ignore.
+        echo = self.operator.apply(scaled(r, self.inverse_diagonal))
+        return scaled(scaled(r, 1 + boost * self.load) - echo, self.inverse_diagonal)
+
+    def residual_size(self, r: Array) -> Array:
+        return inner(r, r)
+
+    def energy_scale(self, p: Array) -> Array:
+        return inner(p, scaled(p, self.operator.diagonal))

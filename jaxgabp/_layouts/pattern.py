@@ -1,0 +1,101 @@
+"""A sparsity pattern, analysed once on the host."""
+
+import functools
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxgabp._layouts.colouring import greedy_colours, two_colours
+from jaxgabp._layouts.many_colours import build_many_colours
+from jaxgabp._layouts.sparse import Structure, Symmetric
+from jaxgabp._layouts.tables import Index, as_indices, build_table
+from jaxgabp._layouts.two_colour import build_two_colours
+
+MAX_INDEX = 2**31 - 1
+
+
+class Pattern:
+    """Where a matrix's entries are, in canonical CSR order. Equal patterns compare equal."""
+
+    def __init__(self, shape: tuple[int, int], indptr: Index, columns: Index) -> None:
+        self.shape = shape
+        self.indptr, self.columns = (np.array(a, dtype=np.int32) for a in (indptr, columns))
+        self.indptr.flags.writeable = self.columns.flags.writeable = False
+        digest = hashlib.sha256(self.indptr)
+        digest.update(self.columns)
+        self._key = shape, digest.digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"Pattern(shape={self.shape}, nnz={len(self.columns)})"
+
+    @property
+    def rows(self) -> Index:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
+
+    def _numbered(self) -> Any:
+        slots = np.arange(1, len(self.columns) + 1)
+        return scipy.sparse.csr_array((slots, self.columns, self.indptr), shape=self.shape)
+
+    @functools.cached_property
+    def rectangular(self) -> Structure:
+        """The tables for products with the matrix and its adjoint."""
+        rows, flipped = self.rows, self._numbered().T.tocsr().tocoo()
+        by_row = build_table(rows, self.columns, np.arange(len(rows)), self.shape[0])
+        by_column = build_table(flipped.row, flipped.col, flipped.data - 1, self.shape[1])
+        row_of, column_of = as_indices(rows, self.columns)
+        return _on_device(Structure(row_of, column_of, by_row, by_column, None, self.shape))
+
+    @functools.cached_property
+    def square(self) -> tuple[Structure, Array | None]:
+        """The structure of the pattern once it is symmetric and has a full diagonal.
+
+        If that took more entries, the second result gives each one's slot here, or −1.
+        """
+        n, numbered = self.shape[0], self._numbered()
+        # Quarters mark the added entries and leave the slot numbers in the whole part.
+        padded = numbered + 0.25 * (numbered.T > 0) + 0.25 * scipy.sparse.identity(n, format="csr")
+        padded.sort_indices()
+        whole = Pattern(self.shape, padded.indptr, padded.indices)
+        rows, columns, slots = whole.rows, whole.columns, np.arange(padded.nnz, dtype=np.int32)
+        mirror = whole._numbered().T.tocsr().data - 1
+        off = rows != columns
+        symmetric = Symmetric(
+            *as_indices(slots[~off], mirror, slots[rows > columns]),
+            schedule=_schedule(rows[off], columns[off], slots[off], n),
+        )  # type: ignore[misc]
+        row_of, column_of, origin = as_indices(rows, columns, padded.data.astype(np.int64) - 1)
+        by_row = build_table(rows, columns, slots, n)
+        structure = Structure(row_of, column_of, by_row, None, symmetric, self.shape)
+        return _on_device((structure, None if padded.nnz == numbered.nnz else origin))
+
+
+def _schedule(rows: Index, columns: Index, slots: Index, n: int) -> Any:
+    if not len(rows):
+        return None
+    colour = two_colours(rows, columns, n)
+    if colour is not None:
+        return build_two_colours(rows, columns, slots, colour)
+    return build_many_colours(rows, columns, slots, greedy_colours(rows, columns, n))
+
+
+def _on_device(tree: Any) -> Any:
+    # The result is cached, so it must be concrete even when first asked for under `jit`.
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(jax.numpy.asarray, tree)
+
+
+@functools.lru_cache(maxsize=2)
+def recall(pattern: Pattern) -> Pattern:
+    """An equal pattern from a recent call, with its analysis, or else `pattern` itself."""
+    return pattern

@@ -1,0 +1,121 @@
+"""Padded neighbour tables: sums over a row by gathering, several times faster than scattering.
+
+Arrays here have the node or the entry on the first axis and the batch behind it, so that one index
+fetches a contiguous run of systems.
+"""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgabp._layouts.base import Term, Unbatched
+from jaxgabp._layouts.edges import take
+from jaxgabp._tracing import pytree
+
+Index = np.ndarray[Any, np.dtype[Any]]
+
+_SCATTER_COST = 4
+"""What scattering one entry costs, in gathers."""
+_FUSED_WIDTH = 12
+
+
+def node_first(v: Array) -> Array:
+    """Move the last axis to the front."""
+    return jnp.moveaxis(v, -1, 0)
+
+
+def node_last(v: Array) -> Array:
+    """Move the first axis to the back."""
+    return jnp.moveaxis(v, 0, -1)
+
+
+def fetch(values: Array, slots: Array) -> Array:
+    """`values[slots]`, where a negative slot is padding and gives zero."""
+    if len(values) == 0:
+        return jnp.zeros(slots.shape + values.shape[1:], values.dtype)
+    present = (slots >= 0).reshape(slots.shape + (1,) * (values.ndim - 1))
+    return jnp.where(present, take(values, jnp.maximum(slots, 0)), 0)
+
+
+def sum_columns(term: Term, entries: Array, v: Array, columns: Array, *own: Array) -> list[Array]:
+    """Sum each output of `term(entries[k], v[columns[k]], *own)` over k."""
+    if not 0 < len(columns) <= _FUSED_WIDTH:
+        return [t.sum(0) for t in term(entries, take(v, columns), *(a[None] for a in own))]
+    # Written out, the gathers and the sum compile to one pass with no temporary.
+    terms = [term(entries[k], take(v, columns[k]), *own) for k in range(len(columns))]
+    return [functools.reduce(operator.add, parts) for parts in zip(*terms, strict=True)]
+
+
+def product_term(entry: Array, v: Array) -> tuple[Array]:
+    """The term of a matrix-vector product."""
+    return (entry * v,)
+
+
+class Entries(NamedTuple):
+    """A matrix's values in the order of a `Table`."""
+
+    head: Array
+    tail: Array
+
+
+@pytree
+class Table(Unbatched):
+    """The first few entries of each row in a `(width, rows)` table, and the rest in a list."""
+
+    columns: Array
+    slots: Array
+    tail_rows: Array
+    tail_columns: Array
+    tail_slots: Array
+
+    def arrange(self, values: Array) -> Entries:
+        """Bring a matrix's values into this table's order."""
+        return Entries(fetch(values, self.slots), fetch(values, self.tail_slots))
+
+    def reduce(self, term: Term, entries: Entries, v: Array, *own: Array) -> list[Array]:
+        """Sum each output of `term(entry, v at its column, *own at its row)` along the rows."""
+        sums = sum_columns(term, entries.head, v, self.columns, *own)
+        if not len(self.tail_rows):
+            return sums
+        at_rows = (take(a, self.tail_rows) for a in own)
+        tails = term(entries.tail, take(v, self.tail_columns), *at_rows)
+        return [
+            head + jax.ops.segment_sum(tail, self.tail_rows, len(head), indices_are_sorted=True)
+            for head, tail in zip(sums, tails, strict=True)
+        ]
+
+    def times(self, entries: Entries, v: Array) -> Array:
+        """The matrix-vector product."""
+        return self.reduce(product_term, entries, v)[0]
+
+
+def rank_in_group(groups: Index, count: int) -> tuple[Index, Index]:
+    """For sorted group labels: each element's position within its group, and the groups' sizes."""
+    sizes = np.bincount(groups, minlength=count)
+    return np.arange(len(groups)) - np.repeat(np.cumsum(sizes) - sizes, sizes), sizes
+
+
+def as_indices(*arrays: Index) -> list[Any]:
+    """Host arrays in the index type of the device."""
+    return [np.ascontiguousarray(a, dtype=np.int32) for a in arrays]
+
+
+def build_table(rows: Index, columns: Index, slots: Index, count: int) -> Table:
+    """Tabulate entries that are sorted by row, in O(entries) memory whatever the degrees."""
+    rank, degree = rank_in_group(rows, count)
+    longer = count - np.cumsum(np.bincount(degree, minlength=1))
+    width = int(np.count_nonzero(_SCATTER_COST * longer > count))
+    head = rank < width
+    place = rank[head] * count + rows[head]
+    table_columns, table_slots = (
+        np.zeros(width * count, np.int32),
+        np.full(width * count, -1, np.int32),
+    )
+    table_columns[place], table_slots[place] = columns[head], slots[head]
+    tables = table_columns.reshape(width, count), table_slots.reshape(width, count)
+    return Table(*as_indices(*tables, rows[~head], columns[~head], slots[~head]))

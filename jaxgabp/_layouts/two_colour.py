@@ -1,0 +1,110 @@
+"""Ordered sweeps on a bipartite graph, such as a grid or a tree.
+
+Red nodes hear from no earlier node, so their messages eliminate them exactly. Conjugate steps run
+on the black nodes alone, whose precisions after those messages are the preconditioner.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgabp._layouts.base import Unbatched
+from jaxgabp._layouts.edges import take
+from jaxgabp._layouts.tables import Entries, Index, Table, as_indices, build_table
+from jaxgabp._numerics import epsilon, inner, scaled
+from jaxgabp._tracing import pytree
+
+
+class Settled(NamedTuple):
+    """The couplings and the precisions that the mean sweeps read."""
+
+    to_red: Entries
+    to_black: Entries
+    red_variance: Array
+    black_diagonal: Array
+    black_variance: Array
+
+
+@pytree
+class TwoColours(Unbatched):
+    """The nodes of each colour, and the tables of what each colour hears from the other."""
+
+    red: Array
+    black: Array
+    position: Array
+    """Where each node stands in the list of the red and then the black nodes."""
+    to_red: Table
+    to_black: Table
+
+    def settle(self, values: Array, diagonal: Array) -> Settled:
+        values, diagonal = jnp.moveaxis(values, -1, 0), jnp.moveaxis(diagonal, -1, 0)
+        to_black = self.to_black.arrange(values)
+        red_variance, own = 1 / take(diagonal, self.red), take(diagonal, self.black)
+        (alpha,) = self.to_black.reduce(
+            lambda J, variance: (-(scaled(J, variance) * J.conj()).real,), to_black, red_variance
+        )
+        # For a positive definite J these pivots are positive, and need no loading.
+        pivot = jnp.maximum(own + alpha, epsilon(own) ** 0.5 * own)
+        settled = Settled(self.to_red.arrange(values), to_black, red_variance, own, 1 / pivot)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, (-2, -1), (0, 1)), settled)
+
+    def sweeps(self, settled: Settled) -> "_Sweeps":
+        return _Sweeps(self, jax.tree.map(lambda a: jnp.moveaxis(a, (0, 1), (-2, -1)), settled))
+
+
+class _Sweeps(NamedTuple):
+    order: TwoColours
+    settled: Settled
+    axis: int = 0
+
+    def _to_black(self, red_potential: Array) -> Array:
+        red_mean = scaled(red_potential, self.settled.red_variance)
+        return self.order.to_black.times(self.settled.to_black, _computed_once(red_mean))
+
+    def _to_red(self, black_mean: Array) -> Array:
+        return self.order.to_red.times(self.settled.to_red, black_mean)
+
+    def enter(self, r: Array) -> Array:
+        r = jnp.moveaxis(r, -1, 0)
+        return take(r, self.order.black) - self._to_black(take(r, self.order.red))
+
+    def leave(self, x: Array, r: Array) -> Array:
+        potential = take(jnp.moveaxis(r, -1, 0), self.order.red) - self._to_red(x)
+        both = jnp.concatenate([scaled(potential, self.settled.red_variance), x])
+        return jnp.moveaxis(take(_computed_once(both), self.order.position), 0, -1)
+
+    def apply(self, p: Array) -> Array:
+        return scaled(p, self.settled.black_diagonal) - self._to_black(self._to_red(p))
+
+    def precondition(self, r: Array, boost: Array) -> Array:
+        return scaled(r, self.settled.black_variance)
+
+    def residual_size(self, r: Array) -> Array:
+        return inner(r, r, 0)
+
+    def energy_scale(self, p: Array) -> Array:
+        return inner(p, scaled(p, self.settled.black_diagonal), 0)
+
+
+def _computed_once(v: Array) -> Array:
+    """Keep XLA from recomputing `v` inside each gather that reads it."""
+    return jax.lax.optimization_barrier(v)
+
+
+def build_two_colours(rows: Index, columns: Index, slots: Index, colour: Index) -> TwoColours:
+    """Schedule the off-diagonal entries, sorted by row, of a graph with colours 0 and 1."""
+    red, black = np.flatnonzero(colour == 0), np.flatnonzero(colour == 1)
+    rank = np.empty(len(colour), np.int32)
+    rank[red], rank[black] = np.arange(len(red)), np.arange(len(black))
+
+    def table(into: Index, count: int) -> Table:
+        return build_table(rank[rows[into]], rank[columns[into]], slots[into], count)
+
+    is_black = colour[rows] == 1
+    red_nodes, black_nodes, position = as_indices(red, black, rank + len(red) * colour)
+    return TwoColours(
+        red_nodes, black_nodes, position, table(~is_black, len(red)), table(is_black, len(black))
+    )

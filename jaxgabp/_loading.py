@@ -1,0 +1,80 @@
+"""Choosing the diagonal loading Γ (section IV-A of the paper). Each function returns its diagonal."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgabp._layouts.base import Graph
+from jaxgabp._layouts.systems import Operator
+from jaxgabp._numerics import norm, probe_vector, ratio, scaled
+
+_MARGIN = 1.02
+"""The lemmas need strict inequalities, and GaBP is slow right at the boundary."""
+_POWER_STEPS = 20
+_RADIUS_FACTOR = 1.25
+
+
+def certified_loading(graph: Graph, v: Array) -> Array:
+    """Γᵢ > (|O| v)ᵢ/vᵢ − Jᵢᵢ, which makes J + Γ walk-summable for any positive v."""
+    return jnp.maximum(_MARGIN * graph.walks(v) / v - graph.precision, 0)
+
+
+def dominant_loading(operator: Operator) -> Array:
+    """The least loading that makes J + Γ diagonally dominant."""
+    return certified_loading(operator.graph(), jnp.ones_like(operator.diagonal))
+
+
+def walk_summable_loading(operator: Operator) -> Array:
+    """Close to Lemma 1's (ρ(|R|) − 1) diag(J). Power steps tighten it; its proof needs none."""
+    graph, diagonal = operator.graph(), operator.diagonal
+
+    def power_step(_: int, v: Array) -> Array:
+        # The added v keeps every element positive, and a bipartite graph from oscillating.
+        v = graph.walks(v) / diagonal + 0.5 * v
+        size = v * jnp.sqrt(diagonal)
+        largest = size.max(-1, keepdims=True)
+        return jnp.maximum(size / largest, 1e-12) * lax.rsqrt(diagonal)
+
+    return certified_loading(graph, lax.fori_loop(0, _POWER_STEPS, power_step, lax.rsqrt(diagonal)))
+
+
+def signed_radius(operator: Operator) -> Array:
+    """An estimate from below of ρ(R), where I − R is J with a unit diagonal."""
+    unit = lax.rsqrt(operator.diagonal)
+
+    def power_step(_: int, v: Array) -> Array:
+        size = norm(v)
+        v = scaled(v, ratio(jnp.ones_like(size), size, size > 0))
+        return scaled(operator.apply(scaled(v, unit)), unit) - v
+
+    start = (probe_vector(unit) + 0 * unit).astype(operator.block.values.dtype)
+    return norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))
+
+
+def automatic_loading(operator: Operator, safe: Array) -> Array:
+    """A loading a little above where GaBP starts to converge, and no more than `safe`.
+
+    The outer steps grow in proportion to the loading, so the best one is small. GaBP's means
+    converge long before walk-summability: once the loaded diagonal exceeds the signed radius.
+    That is no proof, so the methods watch for divergence and then call `raised_loading`.
+    """
+    excess = _RADIUS_FACTOR * signed_radius(operator) - operator.safe_radius()
+    return jnp.minimum(jnp.maximum(excess, 0) * operator.diagonal, safe)
+
+
+def raised_loading(operator: Operator, loading: Array, safe: Array) -> Array:
+    """The loading to try after a divergence. A few raises reach `safe`."""
+    return jnp.minimum(2 * loading + 0.25 * operator.diagonal, safe)
+
+
+def one_sweep_load(spread: Array) -> Array:
+    """(diag(J) + Γ)/diag(J) for a single sweep, from the mean square `spread` of R's eigenvalues.
+
+    The sweep is best when 1 + load is the sum of the extreme eigenvalues of the unit-diagonal J.
+    For a random code that sum is 2 + 2 spread. A large spread comes from a few outliers instead.
+    """
+    return 1 + jnp.minimum(2.3 * spread, 2.3 * jnp.sqrt(spread))
+
+
+def definite_load(operator: Operator) -> Array:
+    """A `one_sweep_load` under which the sweep is certain to be positive definite."""
+    return 1 + (walk_summable_loading(operator) / operator.diagonal).max(-1, keepdims=True)

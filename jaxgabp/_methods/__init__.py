@@ -1,0 +1,1 @@
+"""The iterations, written once against the interfaces in `_layouts.base`."""

@@ -1,0 +1,92 @@
+"""What a method is to the engine."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxgabp._layouts.systems import Operator
+from jaxgabp._tracing import is_traced
+
+
+class Request(NamedTuple):
+    """Solve J dx = r for each `active` system, until the residual's norm is at most `goal`."""
+
+    r: Array
+    goal: Array
+    budget: Array
+    """The steps left."""
+    active: Array
+    is_first: Array
+    """Whether r is the caller's own right-hand side and not the residual of an iterate."""
+    observed: Array | None
+    """For least squares, the b with r = Aᴴb when `is_first`."""
+
+
+class Correction(NamedTuple):
+    """A method's answer to a `Request`. It is the engine that decides what has converged."""
+
+    dx: Array
+    outcome: Array
+    """`RUNNING` if the method got as far as it was asked or able to, and otherwise a `Status`."""
+    steps: Array
+    sweeps: Array
+    state: Any
+    predicted: Array | None = None
+    """r − J dx, if it was found without that product; it lets the engine gauge rounding errors."""
+
+
+class Method(abc.ABC):
+    """The base of `Plain`, `DoubleLoop`, `SingleLoop` and `Accelerated`, for type annotations.
+
+    Methods are pytrees. Their numeric options are traced, so a new value compiles nothing.
+    """
+
+    _keeps_messages: ClassVar[bool] = True
+    """Whether each right-hand side needs arrays the size of the matrix."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], tuple[str | None, ...]]:
+        options = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        words = tuple(option if isinstance(option, str) else None for option in options)
+        return [None if isinstance(option, str) else option for option in options], words
+
+    @classmethod
+    def _unflatten(cls, words: tuple[str | None, ...], numbers: Any) -> Self:
+        method = object.__new__(cls)
+        for field, word, number in zip(dataclasses.fields(cls), words, numbers, strict=True):  # type: ignore[arg-type]
+            object.__setattr__(method, field.name, word or number)
+        return method
+
+    @abc.abstractmethod
+    def _default_steps(self, n: int) -> int:
+        """`max_steps` when the caller gives none."""
+
+    @abc.abstractmethod
+    def _prepare(self, operator: Operator, spread: Array, thorough: bool) -> Any:
+        """The loading and the precision messages: all that does not depend on h.
+
+        `spread` is the mean square of the eigenvalues of R, where I − R is J with a unit diagonal.
+        With `thorough` the results are for many solves, so more work on them pays.
+        """
+
+    @abc.abstractmethod
+    def _correct(self, operator: Operator, state: Any, request: Request) -> Correction:
+        """Iterate."""
+
+
+def check_option(name: str, value: Any, allowed: Callable[[Any], Any], meaning: str) -> None:
+    """Raise unless `value` is real and, where it is known, passes `allowed`."""
+    if is_traced(value):
+        return
+    number = np.asarray(value)
+    if number.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be {meaning}, not {value!r}")
+    if not np.all(allowed(number)):
+        raise ValueError(f"{name} must be {meaning}, not {value!r}")

@@ -1,0 +1,203 @@
+"""The outer loop that the paper's three methods share: step, watch the residual, retreat."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgabp._layouts.base import Graph, Messages
+from jaxgabp._layouts.systems import Operator
+from jaxgabp._loading import (
+    automatic_loading,
+    dominant_loading,
+    raised_loading,
+    walk_summable_loading,
+)
+from jaxgabp._methods.base import Correction, Method, Request, check_option
+from jaxgabp._methods.precisions import settle_precisions
+from jaxgabp._numerics import epsilon, for_each, inner, norm, scaled, select
+from jaxgabp._status import RUNNING, Status
+from jaxgabp._tracing import while_loop
+
+Loading = str | float | jax.typing.ArrayLike
+
+GROWTH = 1e3
+"""An iteration whose residual has grown this many times over its least has diverged."""
+_LEAST_CAUTION = 2.0**-10
+_NAMED_LOADINGS = {"dominant": dominant_loading, "walk_summable": walk_summable_loading}
+
+
+class Tuning(NamedTuple):
+    """The settings that a flooding method adapts to a matrix."""
+
+    loading: Array
+    ceiling: Array
+    """The most that `loading` may be raised to."""
+    caution: Array
+    """1 at first, and halved at each divergence that more loading cannot cure."""
+
+
+class _Learnt(NamedTuple):
+    alpha: Array
+    tuning: Tuning
+
+
+class Iterate(NamedTuple):
+    """The state of GaBP between outer steps."""
+
+    messages: Messages
+    feedback: Array
+    """What the correction has added to the potential h."""
+    x: Array
+    sweeps: Array
+    broken: Array
+    """Whether the messages are past saving."""
+
+
+class _Outer(NamedTuple):
+    iterate: Iterate
+    tuning: Tuning
+    best: Array
+    best_size: Array
+    least: Array
+    """The least scaled residual since the last retreat."""
+    steps: Array
+    outcome: Array
+    active: Array
+
+
+class Flooding(Method):
+    """A method that passes all of Table I's messages at every sweep."""
+
+    @abc.abstractmethod
+    def _loading(self) -> Loading:
+        """The loading that was asked for."""
+
+    @abc.abstractmethod
+    def _step(self, graph: Graph, tuning: Tuning, h: Array, now: Iterate, active: Array) -> Iterate:
+        """One outer step."""
+
+    @abc.abstractmethod
+    def _stride(self, tuning: Tuning) -> Array | float:
+        """The share of the full correction that one step makes."""
+
+    def _can_retreat(self, tuning: Tuning) -> Array:
+        return tuning.caution > _LEAST_CAUTION
+
+    def _prepare(self, operator: Operator, spread: Array, thorough: bool) -> _Learnt:
+        asked, graph = self._loading(), operator.graph()
+        if not isinstance(asked, str):
+            loading = ceiling = asked + jnp.zeros_like(operator.diagonal)
+        elif asked == "auto":
+            ceiling = walk_summable_loading(operator)
+            loading = automatic_loading(operator, ceiling)
+        else:
+            loading = ceiling = _NAMED_LOADINGS[asked](operator)
+        alpha = for_each(graph.start().alpha, loading)
+        if thorough:
+            settled = settle_precisions(graph, graph.precision + loading, 1e-3, 200)
+            alpha = select(settled.broken, alpha, settled.messages.alpha)
+        return _Learnt(alpha, Tuning(loading, ceiling, jnp.ones_like(loading[..., :1])))
+
+    def _correct(self, operator: Operator, state: _Learnt, request: Request) -> Correction:
+        r, h, observed = request.r, request.r, request.observed
+        if observed is not None:
+            h, observed = (
+                jnp.where(request.is_first, 0, r),
+                jnp.where(request.is_first, observed, 0),
+            )
+        graph, unit = operator.graph(observed), jax.lax.rsqrt(operator.diagonal)
+        size, fresh = norm(r), first_iterate(graph, r)
+        goal = jnp.where(request.is_first, request.goal, jnp.minimum(request.goal, size / 8))
+
+        def outer_step(now: _Outer) -> _Outer:
+            iterate = self._step(graph, now.tuning, h, now.iterate, now.active)
+            x, image = iterate.x, operator.apply(iterate.x)
+            size, scaled_size = norm(r - image), norm(scaled(r - image, unit))
+            diverged = iterate.broken | ~(scaled_size <= GROWTH * now.least)
+            energy_scale = inner(x, scaled(x, operator.diagonal))
+            indefinite = inner(x, image) < -(epsilon(r) ** 0.5) * energy_scale
+            # Below this, a step changes x by less than its rounding. The engine starts a new round.
+            floor = norm(scaled(x, operator.diagonal + now.tuning.loading))
+            floor *= 8 * epsilon(r) / self._stride(now.tuning)
+            done = ~diverged & (size <= jnp.maximum(goal, floor))
+
+            steps = now.steps + 1
+            can_load = (now.tuning.loading < now.tuning.ceiling).any(-1, keepdims=True)
+            hopeless = diverged & ~can_load & ~self._can_retreat(now.tuning)
+            outcome = jnp.where((steps >= request.budget) & ~done, Status.MAX_STEPS, RUNNING)
+            outcome = jnp.where(hopeless, Status.DIVERGED, outcome)
+            outcome = jnp.where(indefinite, Status.NOT_POSITIVE_DEFINITE, outcome)
+            retreated = now.tuning._replace(
+                loading=raised_loading(operator, now.tuning.loading, now.tuning.ceiling),
+                caution=jnp.where(can_load, 1, 0.5) * now.tuning.caution,
+            )
+            improved = size < now.best_size
+            following = _Outer(
+                iterate=select(diverged, fresh._replace(sweeps=iterate.sweeps), iterate),
+                tuning=select(diverged, retreated, now.tuning),
+                best=jnp.where(improved, x, now.best),
+                best_size=jnp.where(improved, size, now.best_size),
+                least=jnp.where(diverged, jnp.inf, jnp.minimum(now.least, scaled_size)),
+                steps=steps,
+                outcome=outcome,
+                active=~done & (outcome == RUNNING),
+            )
+            return select(now.active, following, now)
+
+        wanted = request.active & (size > goal)
+        messages = fresh.messages._replace(alpha=for_each(state.alpha, r))
+        start = _Outer(
+            iterate=fresh._replace(messages=messages),
+            tuning=for_each(state.tuning, r),
+            best=fresh.x,
+            best_size=size,
+            least=jnp.full_like(size, jnp.inf),
+            steps=fresh.sweeps,
+            outcome=jnp.where(wanted & (request.budget <= 0), Status.MAX_STEPS, RUNNING),
+            active=wanted & (request.budget > 0),
+        )
+        end = while_loop(lambda now: now.active.any(), outer_step, start)
+        # Every right-hand side learns the same about its matrix, so the first speaks for all.
+        learnt = jax.tree.map(lambda a: a[:, :1], _Learnt(end.iterate.messages.alpha, end.tuning))
+        state = select(end.outcome[:, :1] == RUNNING, learnt, state)
+        return Correction(end.best, end.outcome, end.steps, end.iterate.sweeps, state)
+
+
+def first_iterate(graph: Graph, h: Array) -> Iterate:
+    """The state before the first sweep, for right-hand sides shaped like `h`."""
+    zero, count = jnp.zeros_like(h), jnp.zeros_like(h[..., :1], jnp.int32)
+    return Iterate(for_each(graph.start(), h), zero, zero, count, count > 0)
+
+
+def infer(
+    graph: Graph, messages: Messages, precision: Array, potential: Array
+) -> tuple[Array, Array]:
+    """Step 4 of Table I: the means, and whether a precision has stopped being positive.
+
+    Precision messages only fall from sweep to sweep, so after that they can never settle.
+    """
+    node = graph.beliefs(messages, precision, potential)
+    return scaled(node.beta, 1 / node.alpha), ~(node.alpha > 0).all(-1, keepdims=True)
+
+
+def blend(new: Any, old: Any, damping: Array) -> Any:
+    """(1 − damping) new + damping old, for each array of two pytrees."""
+
+    def mix(a: Array, b: Array) -> Array:
+        return a + scaled(b - a, damping.reshape(damping.shape + (1,) * (a.ndim - damping.ndim)))
+
+    return jax.tree.map(mix, new, old)
+
+
+def check_loading(loading: Loading) -> Loading:
+    """Raise unless `loading` is one of the names, or numbers that are not negative."""
+    meaning = "'auto', 'dominant', 'walk_summable', or finite numbers that are at least 0"
+    if isinstance(loading, str):
+        if loading != "auto" and loading not in _NAMED_LOADINGS:
+            raise ValueError(f"loading must be {meaning}, not {loading!r}")
+        return loading
+    check_option("loading", loading, lambda v: (v >= 0) & (v < float("inf")), meaning)
+    return jnp.asarray(loading) if isinstance(loading, list | tuple) else loading

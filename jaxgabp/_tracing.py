@@ -1,0 +1,75 @@
+"""What the solver needs from JAX's tracing: pytrees, loops and a promotion scope."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def static(**kwargs: Any) -> Any:
+    """Declare a field of a `pytree` that is hashed instead of traced."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass that JAX can trace through."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def mixed_arithmetic(function: Callable[P, T]) -> Callable[P, T]:
+    """Let `function` multiply real by complex arrays when its caller has strict promotion on."""
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any array in `tree` has no value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _mesh_axes(leaf: Any) -> frozenset[Any]:
+    kind = jax.typeof(leaf)
+    if hasattr(kind, "manual_axis_type"):
+        return frozenset(kind.manual_axis_type.varying)
+    return frozenset(getattr(kind, "vma", ()))
+
+
+def varying_like(tree: T, model: Any) -> T:
+    """Mark `tree` as varying over the mesh axes that any array in `model` varies over.
+
+    Inside `jax.shard_map` a loop's carry must vary from the start, and a fresh `zeros` does not.
+    """
+    axes = frozenset[Any]().union(*map(_mesh_axes, jax.tree.leaves(model)))
+    if not axes:
+        return tree
+    cast = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - _mesh_axes(leaf))
+        return cast(leaf, missing) if missing else leaf
+
+    return jax.tree.map(mark, tree)
+
+
+def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with a carry that also type-checks inside `jax.shard_map`."""
+    return lax.while_loop(
+        keep_going, lambda state: varying_like(body(state), start), varying_like(start, start)
+    )
+
+
+def on_cpu() -> bool:
+    """Whether to plan for a CPU's caches. Every plan gives right answers on every device."""
+    return jax.default_backend() == "cpu"
