@@ -10,7 +10,10 @@ from jaxgabp._numerics import norm, probe_vector, ratio, scaled
 _MARGIN = 1.02
 """The lemmas need strict inequalities, and GaBP is slow right at the boundary."""
 _POWER_STEPS = 20
-_RADIUS_FACTOR = 1.25
+_RADIUS_STEPS = 40
+_BEST_LOADING = ((0.44, 0.93, 1.08, 1.8), (0.0, 0.31, 0.34, 0.96))
+"""ρ(R) against the Γ/diag(J) that took the fewest sweeps in a search over random codes."""
+_RADIUS_MARGIN = 1.09
 
 
 def certified_loading(graph: Graph, v: Array) -> Array:
@@ -47,7 +50,7 @@ def signed_radius(operator: Operator) -> Array:
         return scaled(operator.apply(scaled(v, unit)), unit) - v
 
     start = (probe_vector(unit) + 0 * unit).astype(operator.block.values.dtype)
-    return norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))
+    return norm(lax.fori_loop(0, _RADIUS_STEPS, power_step, start))
 
 
 def automatic_loading(operator: Operator, safe: Array) -> Array:
@@ -57,8 +60,9 @@ def automatic_loading(operator: Operator, safe: Array) -> Array:
     converge long before walk-summability: once the loaded diagonal exceeds the signed radius.
     That is no proof, so the methods watch for divergence and then call `raised_loading`.
     """
-    excess = _RADIUS_FACTOR * signed_radius(operator) - operator.safe_radius()
-    return jnp.minimum(jnp.maximum(excess, 0) * operator.diagonal, safe)
+    radius = signed_radius(operator) - operator.cancelled_radius()
+    tuned = jnp.interp(radius, *(jnp.array(v, radius.dtype) for v in _BEST_LOADING))
+    return jnp.minimum(jnp.maximum(tuned, _RADIUS_MARGIN * radius - 1) * operator.diagonal, safe)
 
 
 def raised_loading(operator: Operator, loading: Array, safe: Array) -> Array:

@@ -3,6 +3,7 @@
 A vector is `(..., n)` and a scalar per system is `(..., 1)`, so that the two broadcast.
 """
 
+import math
 from typing import Any, TypeVar
 
 import jax
@@ -34,13 +35,14 @@ def epsilon(v: Array) -> float:
 
 def total(v: Array, axis: int = -1) -> Array:
     """Sum over the first or the last axis, which is kept."""
-    if not on_cpu() or not 8 < v.shape[axis] <= _SHORT_SUM:
+    length, others = v.shape[axis], math.prod(v.shape) // max(v.shape[axis], 1)
+    # On a CPU, XLA sums short rows and all columns several times faster as a product with ones.
+    if not on_cpu() or length <= 8 or v.size == 0 or (length > _SHORT_SUM and (axis or others == 1)):
         return v.sum(axis, keepdims=True)
-    # On a CPU, XLA does short sums three times faster as a product than as a reduction.
-    ones = jnp.ones(v.shape[axis], v.dtype)
+    ones = jnp.ones(length, v.dtype)
     if axis == 0:
-        return einsum("ij,i->j", v.reshape(len(v), -1), ones).reshape(1, *v.shape[1:])
-    return einsum("ji,i->j", v.reshape(-1, v.shape[-1]), ones).reshape(*v.shape[:-1], 1)
+        return einsum("ij,i->j", v.reshape(length, others), ones).reshape(1, *v.shape[1:])
+    return einsum("ji,i->j", v.reshape(others, length), ones).reshape(*v.shape[:-1], 1)
 
 
 def real_product(a: Array, b: Array) -> Array:
@@ -86,9 +88,8 @@ def select(mask: Array, new: T, old: T) -> T:
     return jax.tree.map(choose, new, old)
 
 
-def for_each(tree: T, vectors: Array) -> T:
-    """Give each of `vectors` its own copy of the arrays of its matrix."""
-    batch = vectors.shape[:-1]
+def for_batch(tree: T, batch: tuple[int, ...]) -> T:
+    """Broadcast the batch axes of every array in `tree`."""
     return jax.tree.map(lambda a: jnp.broadcast_to(a, batch + a.shape[len(batch) :]), tree)
 
 

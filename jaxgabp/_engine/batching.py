@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxgabp._engine.job import Frames, Matrices, Result, Setup, map_batched
@@ -14,14 +15,14 @@ from jaxgabp._engine.tiling import (
     Axes,
     even_share,
     find_axes,
-    frame_tile,
+    part,
     map_tiles,
     matrices_at,
     tile_shape,
 )
 from jaxgabp._engine.verdict import examine, solve_tile
 from jaxgabp._layouts.systems import Operator
-from jaxgabp._numerics import real_dtype
+from jaxgabp._numerics import for_batch, real_dtype
 from jaxgabp._tracing import mixed_arithmetic, varying_like
 
 _FILTER_TILE_FACTOR = 4
@@ -44,11 +45,10 @@ def prepare_batch(matrices: Matrices, rank: int, dtype: Any) -> Setup:
         axes = find_axes(matrices, None, rank)
         shape = tile_shape(matrices, axes.counts, dtype)
 
-        def work(start: tuple[Any, Any]) -> tuple[None, Setup]:
-            tile = matrices_at(axes, matrices, start[0], shape[0])
-            return None, _load(tile, shape[0], dtype, thorough=True)[1]
+        def work(start: Array | int) -> tuple[None, Setup]:
+            return None, _load(matrices_at(axes, matrices, start, shape[0]), (shape[0], 1)[: axes.rank], dtype, thorough=True)[1]
 
-        setup = map_tiles(work, axes.counts, shape, matrices)[1]
+        setup = map_tiles(work, axes.counts[0], shape[0], 0, matrices)[1]
         return None, jax.tree.map(axes.split_matrices, setup)
 
     return _absorbing_vmap(prepare, rank)(matrices)[1]
@@ -78,12 +78,12 @@ def _absorbing_vmap(function: Callable[..., Any], rank: int) -> Callable[..., An
 
 
 def _load(
-    tile: Matrices, count: int, dtype: Any, adjoint: bool = False, thorough: bool = False
+    tile: Matrices, batch: tuple[int, ...], dtype: Any, adjoint: bool = False, thorough: bool = False
 ) -> tuple[Operator, Setup]:
+
     operator = tile.system.load(dtype, adjoint)
-    operator.diagonal = jnp.broadcast_to(operator.diagonal, (count, 1, tile.system.size))
-    setup = tile.setup or examine(operator, tile.method, thorough)
-    return operator, jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), setup)
+    operator.diagonal = for_batch(operator.diagonal, batch)
+    return operator, for_batch(tile.setup or examine(operator, tile.method, thorough), batch)
 
 
 def _solve_tiles(
@@ -100,23 +100,29 @@ def _solve_tiles(
     if filtered:
         shape = 1, even_share(counts[1], _FILTER_TILE_FACTOR * shape[1])
 
-    def matrix_row(first: tuple[Any, Any]) -> tuple[Result, Setup | None]:
+    def matrix_row(first: Array | int) -> tuple[Result, Setup | None]:
         """All the right-hand sides of one tile of matrices, which is examined once."""
-        tile = matrices_at(axes, matrices, first[0], shape[0])
-        operator, setup = _load(tile, shape[0], dtype, adjoint)
+        tile = matrices_at(axes, matrices, first, shape[0])
+        operator, setup = _load(tile, (shape[0], 1)[: axes.rank], dtype, adjoint)
         known = build_filter(operator, tile.method, setup) if filtered else None
 
-        def work(start: tuple[Any, Any]) -> tuple[Result, Setup | None]:
-            own = jax.tree.map(lambda a: frame_tile(a, (first[0], start[1]), shape), frames)
+        def work(start: Array | int) -> tuple[Result, Setup | None]:
+            def cut(a: Array) -> Array:
+                for axis, corner in enumerate((first, start)[: axes.rank]):
+                    a = part(a, corner, shape[axis], axis)
+                return a
+
+            own = jax.tree.map(cut, frames)
+            own = own._replace(rhs=for_batch(own.rhs, shape[: axes.rank]))
             if known is not None:
                 result, learnt = filter_tile(operator, tile.method, setup, known, own), setup
             else:
                 result, learnt = solve_tile(operator, tile.method, setup, own)
             return result, learnt if keep_setup else None
 
-        return map_tiles(work, (shape[0], counts[1]), shape, inputs)
+        return map_tiles(work, counts[1], shape[1], 1, inputs)
 
-    result, setup = map_tiles(matrix_row, counts, (shape[0], counts[1]), inputs)
+    result, setup = map_tiles(matrix_row, counts[0], shape[0], 0, inputs)
     return jax.tree.map(axes.split_frames, result), jax.tree.map(axes.split_matrices, setup)
 
 

@@ -1,7 +1,7 @@
 """The arguments of a solve, as they travel through the engine.
 
 Every array has the same number of leading batch axes, each of full size or of size 1, and at least
-one axis behind them. Inside a tile there are two batch axes: matrices, and right-hand sides.
+one axis behind them.
 """
 
 from collections.abc import Callable

@@ -153,7 +153,7 @@ def _ints(shape: tuple[Any, ...]) -> tuple[int, int]:
 
 
 def _check_size(name: str, shape: tuple[int, ...], entries: int) -> None:
-    if max(shape[-2:]) + 2 * entries > MAX_INDEX:
+    if 2 * (max(shape[-2:]) + entries) > MAX_INDEX:
         raise ValueError(
             f"{name} has shape {shape} and {entries} entries, which is too large for 32-bit indices"
         )

@@ -1,4 +1,8 @@
-"""Cut a batch into tiles that stay in cache, and that wait only for their own slowest system."""
+"""Cut a batch into tiles that stay in cache, and that wait only for their own slowest system.
+
+Tiles have the batch axes (matrices, right-hand sides), less any at the end that have size 1: on such
+an axis XLA spends kernels and copies, and fails to vectorise.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,6 +27,8 @@ _VECTORS = 10
 """The arrays of n numbers that one right-hand side keeps alive."""
 _LANES = 16
 """The fewest systems that make a product with a shared or a sparse matrix efficient."""
+_LANE_BYTES = 2**27
+"""The most memory to spend on that."""
 
 
 class Axes(NamedTuple):
@@ -41,13 +47,18 @@ class Axes(NamedTuple):
         shared = (n for n, m in zip(self.batch, self.matrix_batch, strict=True) if m == 1)
         return math.prod(self.matrix_batch), math.prod(shared)
 
+    @property
+    def rank(self) -> int:
+        """The number of batch axes of a tile."""
+        return 2 if self.counts[1] > 1 else int(self.counts[0] > 1)
+
     def merge_frames(self, a: Array) -> Array:
-        """To the axes (matrices, right-hand sides, n), or (1, 1, n) if all share it."""
-        rank = len(self.batch)
-        if math.prod(a.shape[:rank]) == 1:
-            return a.reshape(1, 1, a.shape[-1])
+        """To a tile's batch axes. What all frames share keeps a size of 1 on them."""
+        if a.size == a.shape[-1]:
+            return a.reshape((1,) * self.rank + a.shape[-1:])
         whole = jnp.broadcast_to(a, (*self.batch, a.shape[-1]))
-        return whole.transpose(*self.order, rank).reshape(*self.counts, a.shape[-1])
+        ordered = whole.transpose(*self.order, len(self.batch))
+        return ordered.reshape(*self.counts[: self.rank], a.shape[-1])
 
     def split_frames(self, a: Array) -> Array:
         """Undo `merge_frames`."""
@@ -55,19 +66,20 @@ class Axes(NamedTuple):
         return ordered.transpose(*np.argsort(self.order).tolist(), len(self.batch))
 
     def split_matrices(self, a: Array) -> Array:
-        """From the axes (matrices, 1) back to the caller's."""
-        return a.reshape(self.matrix_batch + a.shape[2:])
+        """From a tile's batch axes back to the caller's."""
+        return a.reshape(self.matrix_batch + a.shape[self.rank :])
 
     def matrix_tile(self, a: Array, start: Array | int, count: int) -> Array:
         """`count` matrices from `start` on. What they share is never copied for the whole batch."""
         own = a.shape[: len(self.batch)]
-        flat = a.reshape(math.prod(own), 1, *a.shape[len(own) :])
-        if len(flat) == 1:
-            return flat
-        if own == self.matrix_batch:
-            return lax.dynamic_slice_in_dim(flat, start, count, allow_negative_indices=False)
-        index = jnp.unravel_index(start + jnp.arange(count, dtype=jnp.int32), self.matrix_batch)
-        return flat[jnp.ravel_multi_index(index, own, mode="clip")]
+        tile = a.reshape(math.prod(own), *a.shape[len(own) :])
+        if own != self.matrix_batch and len(tile) > 1:
+            index = jnp.unravel_index(start + jnp.arange(count, dtype=jnp.int32), self.matrix_batch)
+            tile = tile[jnp.ravel_multi_index(index, own, mode="clip")]
+        elif len(tile) > count:
+            # Without the barrier XLA slices once for each use, and each slice reads main memory.
+            tile = lax.optimization_barrier(part(tile, start, count, 0))
+        return tile.reshape((len(tile), 1)[: self.rank] + tile.shape[1:])
 
 
 def find_axes(matrices: Matrices, frames: Frames | None, rank: int) -> Axes:
@@ -79,20 +91,19 @@ def tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple
     """How many matrices, and how many right-hand sides of each, make one tile."""
     block, item = matrices.system.block, np.dtype(dtype).itemsize
     dense = isinstance(block, DenseBlock)
-    # Complex dense matrices are held as real ones of twice the size.
+    # Complex dense matrices are held as real ones of twice the size, and sparse ones as tables too.
     matrix = block.entry_count * item * (2 if np.dtype(dtype).kind == "c" or not dense else 1)
     frame = item * (_VECTORS * matrices.system.size + block.shape[0])
+    budget, least = CPU_TILE_BYTES if on_cpu() else DEVICE_TILE_BYTES, 1
     if matrices.method._keeps_messages:
         frame += 4 * block.entry_count * item
-    elif not dense:
-        frame += block.entry_count * item
-
-    budget = CPU_TILE_BYTES if on_cpu() else DEVICE_TILE_BYTES
-    if matrices.method._keeps_messages:
-        least = 1
+    elif dense:
+        budget = max(budget, 2 * matrix if counts[1] > 1 else 0)
+        least = _LANES
     else:
-        least = min(_LANES, max(1, 256 * CPU_TILE_BYTES // (frame + (0 if dense else matrix))))
-        budget = max(budget, 2 * matrix if dense and counts[1] > 1 else 0)
+        frame += block.entry_count * item
+        least = min(_LANES, max(1, _LANE_BYTES // (frame + matrix)))
+
     sides = min(counts[1], max(least, (budget - matrix) // frame))
     count = max(1 if dense else least // sides, budget // (matrix + sides * frame), 1)
     return even_share(counts[0], count), even_share(counts[1], sides)
@@ -103,61 +114,45 @@ def even_share(total: int, most: int) -> int:
     return -(-total // -(-total // most))
 
 
-def frame_tile(a: Array, start: tuple[Any, Any], shape: tuple[int, int]) -> Array:
-    """One tile of an array from `Axes.merge_frames`."""
-    if a.shape[:2] == (1, 1):
-        return jnp.broadcast_to(a, (*shape, a.shape[-1]))
-    corner = (*start, np.int32(0))
-    return lax.dynamic_slice(a, corner, (*shape, a.shape[-1]), allow_negative_indices=False)
+def part(a: Array, start: Array | int, size: int, axis: int) -> Array:
+    """`size` elements along `axis` from `start` on, unless `a` has no more than that."""
+    if a.shape[axis] <= size:
+        return a
+    return lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)
 
 
 def map_tiles(
-    work: Callable[[tuple[Any, Any]], tuple[T, Any]],
-    counts: tuple[int, int],
-    shape: tuple[int, int],
-    inputs: Any,
+    work: Callable[[Array | int], tuple[T, Any]], total: int, size: int, axis: int, inputs: Any
 ) -> tuple[T, Any]:
-    """Run `work(start)` on the tiles along one axis, and join its results per frame and per matrix.
+    """Run `work(start)` on the tiles along `axis`, and join its results per frame and per matrix.
 
     The last tile overlaps the one before it, so that all have one shape and nothing is padded.
     """
-    if counts == shape:
-        return work((np.int32(0), np.int32(0)))
-    axis = 0 if counts[0] != shape[0] else 1
-    tiles = -(-counts[axis] // shape[axis])
+    if size >= total:
+        return work(0)
+    work = jax.jit(work)  # Traced once, for its shapes and for the loop.
 
-    @jax.jit  # Traced once, for its shapes and for the loop.
-    def at(tile: Array) -> tuple[tuple[Any, Any], tuple[T, Any]]:
-        along = jnp.minimum(tile * shape[axis], counts[axis] - shape[axis])
-        start = (along, np.int32(0)) if axis == 0 else (np.int32(0), along)
-        return start, work(start)
+    def empty(tile: Any, joined: bool = True) -> Array:
+        shape = (*tile.shape[:axis], total, *tile.shape[axis + 1 :]) if joined else tile.shape
+        return jnp.zeros(shape, tile.dtype)
 
-    def put(whole: Array, part: Array, start: tuple[Any, ...]) -> Array:
-        corner = (*start, *[np.int32(0)] * (whole.ndim - len(start)))
-        return lax.dynamic_update_slice(whole, part, corner, allow_negative_indices=False)
+    def body(index: Array, outputs: tuple[T, Any]) -> tuple[T, Any]:
+        start = jnp.minimum(index * size, total - size)
 
-    def body(tile: Array, outputs: tuple[T, Any]) -> tuple[T, Any]:
-        start, (per_frame, per_matrix) = at(tile)
-        return (
-            jax.tree.map(lambda a, b: put(a, b, start), outputs[0], per_frame),
-            jax.tree.map(lambda a, b: put(a, b, start[:1]), outputs[1], per_matrix),
-        )
+        def put(whole: Array, tile: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(whole, tile, start, axis, allow_negative_indices=False)
 
-    per_frame, per_matrix = at.eval_shape(np.int32(0))[1]
-    empty = (
-        jax.tree.map(lambda a: jnp.zeros(counts + a.shape[2:], a.dtype), per_frame),
-        jax.tree.map(lambda a: jnp.zeros(counts[:1] + a.shape[1:], a.dtype), per_matrix),
-    )
-    return lax.fori_loop(np.int32(0), np.int32(tiles), body, varying_like(empty, inputs))
+        per_frame, per_matrix = work(start)
+        if axis == 0:
+            per_matrix = jax.tree.map(put, outputs[1], per_matrix)
+        return varying_like((jax.tree.map(put, outputs[0], per_frame), per_matrix), inputs)
+
+    per_frame, per_matrix = work.eval_shape(np.int32(0))
+    start = jax.tree.map(empty, per_frame), jax.tree.map(lambda a: empty(a, axis == 0), per_matrix)
+    tiles = np.int32(-(-total // size))
+    return lax.fori_loop(np.int32(0), tiles, body, varying_like(start, inputs))
 
 
-def matrices_at(axes: Axes, matrices: Matrices, start: Any, count: int) -> Matrices:
-    """One tile of matrices. The small arrays are spread over the tile; the entries are not."""
-
-    def spread(a: Array) -> Array:
-        return jnp.broadcast_to(a, (count, *a.shape[1:]))
-
-    tile = map_batched(lambda a: axes.matrix_tile(a, start, count), matrices)
-    return tile._replace(
-        method=jax.tree.map(spread, tile.method), setup=jax.tree.map(spread, tile.setup)
-    )
+def matrices_at(axes: Axes, matrices: Matrices, start: Array | int, count: int) -> Matrices:
+    """One tile of matrices."""
+    return map_batched(lambda a: axes.matrix_tile(a, start, count), matrices)

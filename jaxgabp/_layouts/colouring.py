@@ -13,8 +13,8 @@ def two_colours(rows: Index, columns: Index, n: int) -> Index | None:
     Take two copies of the nodes, and let every edge cross between them. The copies of a node are
     then connected exactly if it lies in a component with an odd cycle.
     """
-    degree = np.bincount(rows, minlength=n)
-    starts = np.concatenate([[0], np.cumsum(degree), np.full(n, len(rows))])
+    starts = np.zeros(2 * n + 1, np.int32)
+    np.cumsum(np.bincount(rows, minlength=2 * n), out=starts[1:])
     cover = scipy.sparse.csr_array((np.ones(len(rows)), columns + n, starts), shape=(2 * n, 2 * n))
     label = connected_components(cover, directed=False)[1]
     if (label[:n] == label[n:]).any():

@@ -94,7 +94,7 @@ class DenseBlock(Block):
 
     def reduce_rows(self, term: Term, v: Array, *by_row: Array) -> tuple[Array, ...]:
         reduce = super().reduce_rows
-        if v.ndim < 2 or v.shape[-2] == 1:
+        if v.ndim < 3 or v.shape[-2] == 1:
             return reduce(term, v, *by_row)
         # One right-hand side at a time: all at once would take a matrix of terms for each.
         stacked = [jnp.moveaxis(a, -2, 0)[..., None, :] for a in (v, *by_row)]

@@ -24,10 +24,11 @@ from jaxgabp._layouts.tables import (
     rank_in_group,
     sum_columns,
 )
+from jaxgabp._layouts.tables import batch_first, batch_last
 from jaxgabp._numerics import abs2, inner, scaled
 from jaxgabp._tracing import pytree, varying_like
 
-_LOW_FLOOR, _HIGH_FLOOR = 0.25, 0.85
+_LOW_FLOOR, _HIGH_FLOOR = 0.02, 0.9
 
 
 @pytree
@@ -89,10 +90,10 @@ class ManyColours(Unbatched):
         lower = self.forward.rescale(lower, lax.rsqrt(pivot))
         upper = self.backward.rescale(fetch(values, self.backward.slots), scale)
         settled = Settled(lower, upper, 1 / pivot, scale)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, (-2, -1), (0, 1)), settled)
+        return batch_first(settled, settled.scale.ndim - 1)
 
     def sweeps(self, settled: Settled) -> "_Sweeps":
-        return _Sweeps(self, jax.tree.map(lambda a: jnp.moveaxis(a, (0, 1), (-2, -1)), settled))
+        return _Sweeps(self, batch_last(settled, settled.scale.ndim - 1))
 
 
 def _pivot_floor(lower: Array) -> Array:

@@ -43,14 +43,10 @@ class Pattern:
         """The row of each entry."""
         return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
 
-    def _numbered(self) -> Any:
-        slots = np.arange(1, len(self.columns) + 1)
-        return scipy.sparse.csr_array((slots, self.columns, self.indptr), shape=self.shape)
-
     @functools.cached_property
     def rectangular(self) -> Structure:
         """The tables for products with the matrix and its adjoint."""
-        rows, flipped = self.rows, self._numbered().T.tocsr().tocoo()
+        rows, flipped = self.rows, _numbered(self).T.tocsr().tocoo()
         by_row = build_table(rows, self.columns, np.arange(len(rows)), self.shape[0])
         by_column = build_table(flipped.row, flipped.col, flipped.data - 1, self.shape[1])
         row_of, column_of = as_indices(rows, self.columns)
@@ -62,22 +58,27 @@ class Pattern:
 
         If that took more entries, the second result gives each one's slot here, or −1.
         """
-        n, numbered = self.shape[0], self._numbered()
-        # Quarters mark the added entries and leave the slot numbers in the whole part.
-        padded = numbered + 0.25 * (numbered.T > 0) + 0.25 * scipy.sparse.identity(n, format="csr")
-        padded.sort_indices()
-        whole = Pattern(self.shape, padded.indptr, padded.indices)
-        rows, columns, slots = whole.rows, whole.columns, np.arange(padded.nnz, dtype=np.int32)
-        mirror = whole._numbered().T.tocsr().data - 1
+        n, numbered = self.shape[0], _numbered(self)
+        rows, columns, flipped = self.rows, self.columns, numbered.T.tocsr()
         off = rows != columns
-        symmetric = Symmetric(
-            *as_indices(slots[~off], mirror, slots[rows > columns]),
-            schedule=_schedule(rows[off], columns[off], slots[off], n),
-        )  # type: ignore[misc]
-        row_of, column_of, origin = as_indices(rows, columns, padded.data.astype(np.int64) - 1)
-        by_row = build_table(rows, columns, slots, n)
-        structure = Structure(row_of, column_of, by_row, None, symmetric, self.shape)
-        return _on_device((structure, None if padded.nnz == numbered.nnz else origin))
+        if off.size - off.sum() < n or not np.array_equal(flipped.indices, columns):
+            # Quarters mark the added entries, and leave the slot numbers in the whole part.
+            padded = numbered + 0.25 * (flipped > 0) + 0.25 * scipy.sparse.identity(n, format="csr")
+            padded.sort_indices()
+            (origin,) = as_indices(padded.data.astype(np.int64) - 1)
+            return Pattern(self.shape, padded.indptr, padded.indices).square[0], _on_device(origin)
+        slots = np.arange(len(rows), dtype=np.int32)
+        diagonal, mirror, lower = as_indices(slots[~off], flipped.data - 1, slots[rows > columns])
+        schedule = _schedule(rows[off], columns[off], slots[off], n)
+        row_of, column_of = as_indices(rows, columns)
+        by_row, symmetric = build_table(rows, columns, slots, n), Symmetric(diagonal, mirror, lower, schedule)
+        return _on_device(Structure(row_of, column_of, by_row, None, symmetric, self.shape)), None
+
+
+def _numbered(pattern: Pattern) -> Any:
+    """A matrix with this pattern whose entries count up from 1."""
+    numbers = np.arange(1, len(pattern.columns) + 1, dtype=np.int32)
+    return scipy.sparse.csr_array((numbers, pattern.columns, pattern.indptr), shape=pattern.shape)
 
 
 def _schedule(rows: Index, columns: Index, slots: Index, n: int) -> Any:
@@ -92,7 +93,7 @@ def _schedule(rows: Index, columns: Index, slots: Index, n: int) -> Any:
 def _on_device(tree: Any) -> Any:
     # The result is cached, so it must be concrete even when first asked for under `jit`.
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jax.numpy.asarray, tree)
+        return jax.device_put(tree)
 
 
 @functools.lru_cache(maxsize=2)

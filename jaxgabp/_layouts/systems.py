@@ -64,8 +64,8 @@ class Operator(abc.ABC):
         """The graph for flooding sweeps."""
 
     @abc.abstractmethod
-    def safe_radius(self) -> float:
-        """How far the top eigenvalue of the unit-diagonal J may exceed 1 before GaBP diverges."""
+    def cancelled_radius(self) -> float:
+        """The part of ρ(R) that the messages on this graph cancel, so that it needs no loading."""
 
     def schedule(self) -> Schedule | None:
         """The order for ordered sweeps, if there is one."""
@@ -177,8 +177,8 @@ class _SquareOperator(Operator):
     def graph(self, observed: Array | None = None) -> Graph:
         return self.block.graph()
 
-    def safe_radius(self) -> float:
-        return 1.0
+    def cancelled_radius(self) -> float:
+        return 0.0
 
     def schedule(self) -> Schedule | None:
         return self.block.schedule()
@@ -233,7 +233,7 @@ class _NormalOperator(Operator):
             jnp.broadcast_to(self._ridge, self.diagonal.shape), self.block, observed
         )
 
-    def safe_radius(self) -> float:
-        # The edge of the Marchenko-Pastur law: messages on this graph cancel a random code's echo.
+    def cancelled_radius(self) -> float:
+        # All of a random code's, which reaches to the edge of the Marchenko-Pastur law.
         rows, columns = self.block.shape
-        return float((1 + (columns / rows) ** 0.5) ** 2)
+        return float((1 + (columns / rows) ** 0.5) ** 2 - 1)

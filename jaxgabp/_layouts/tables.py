@@ -6,7 +6,7 @@ fetches a contiguous run of systems.
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,10 @@ from jax import Array
 
 from jaxgabp._layouts.base import Term, Unbatched
 from jaxgabp._layouts.edges import take
-from jaxgabp._tracing import pytree
+from jaxgabp._numerics import total
+from jaxgabp._tracing import pytree, static
 
+T = TypeVar("T")
 Index = np.ndarray[Any, np.dtype[Any]]
 
 _SCATTER_COST = 4
@@ -34,6 +36,16 @@ def node_last(v: Array) -> Array:
     return jnp.moveaxis(v, 0, -1)
 
 
+def batch_first(tree: T, rank: int) -> T:
+    """Move the last `rank` axes of each array to the front."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, range(-rank, 0), range(rank)), tree)
+
+
+def batch_last(tree: T, rank: int) -> T:
+    """Move the first `rank` axes of each array to the back."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, range(rank), range(-rank, 0)), tree)
+
+
 def fetch(values: Array, slots: Array) -> Array:
     """`values[slots]`, where a negative slot is padding and gives zero."""
     if len(values) == 0:
@@ -44,11 +56,22 @@ def fetch(values: Array, slots: Array) -> Array:
 
 def sum_columns(term: Term, entries: Array, v: Array, columns: Array, *own: Array) -> list[Array]:
     """Sum each output of `term(entries[k], v[columns[k]], *own)` over k."""
-    if not 0 < len(columns) <= _FUSED_WIDTH:
-        return [t.sum(0) for t in term(entries, take(v, columns), *(a[None] for a in own))]
-    # Written out, the gathers and the sum compile to one pass with no temporary.
-    terms = [term(entries[k], take(v, columns[k]), *own) for k in range(len(columns))]
+    if 0 < len(columns) <= _FUSED_WIDTH:
+        return _fused_sum(term, entries, [take(v, index) for index in columns], own)
+    return [total(t, 0)[0] for t in term(entries, take(v, columns), *(a[None] for a in own))]
+
+
+def _fused_sum(term: Term, entries: Array, heard: list[Array], own: tuple[Array, ...]) -> list[Array]:
+    """Written out, the gathers and the sum compile to one pass with no temporary."""
+    terms = [term(entries[k], v, *own) for k, v in enumerate(heard)]
     return [functools.reduce(operator.add, parts) for parts in zip(*terms, strict=True)]
+
+
+def _shifts(v: Array, offsets: tuple[int, ...], count: int) -> list[Array]:
+    """v[offset : offset + count] for each offset, with ones beyond v's ends."""
+    before, after = max(-offsets[0], 0), max(offsets[-1] + count - len(v), 0)
+    padded = jnp.pad(v, [(before, after)] + [(0, 0)] * (v.ndim - 1), constant_values=1)
+    return [padded[before + offset : before + offset + count] for offset in offsets]
 
 
 def product_term(entry: Array, v: Array) -> tuple[Array]:
@@ -72,6 +95,8 @@ class Table(Unbatched):
     tail_rows: Array
     tail_columns: Array
     tail_slots: Array
+    offsets: tuple[int, ...] = static(default=())
+    """If the entries lie on a few diagonals, as a grid's do: those. Slices then replace gathers."""
 
     def arrange(self, values: Array) -> Entries:
         """Bring a matrix's values into this table's order."""
@@ -79,6 +104,8 @@ class Table(Unbatched):
 
     def reduce(self, term: Term, entries: Entries, v: Array, *own: Array) -> list[Array]:
         """Sum each output of `term(entry, v at its column, *own at its row)` along the rows."""
+        if self.offsets:
+            return _fused_sum(term, entries.head, _shifts(v, self.offsets, self.slots.shape[1]), own)
         sums = sum_columns(term, entries.head, v, self.columns, *own)
         if not len(self.tail_rows):
             return sums
@@ -107,6 +134,13 @@ def as_indices(*arrays: Index) -> list[Any]:
 
 def build_table(rows: Index, columns: Index, slots: Index, count: int) -> Table:
     """Tabulate entries that are sorted by row, in O(entries) memory whatever the degrees."""
+    lowest = int((columns - rows).min(initial=0))
+    offsets = np.flatnonzero(np.bincount(columns - rows - lowest)) + lowest
+    if 0 < len(offsets) <= min(_FUSED_WIDTH, 2 * len(rows) / max(count, 1)):
+        table_slots = np.full((len(offsets), count), -1, np.int32)
+        table_slots[np.searchsorted(offsets, columns - rows), rows] = slots
+        unused = np.zeros(0, np.int32)
+        return Table(*as_indices(unused, table_slots, unused, unused, unused), tuple(offsets.tolist()))  # type: ignore[misc]
     rank, degree = rank_in_group(rows, count)
     longer = count - np.cumsum(np.bincount(degree, minlength=1))
     width = int(np.count_nonzero(_SCATTER_COST * longer > count))

@@ -14,6 +14,7 @@ from jax import Array
 from jaxgabp._layouts.base import Unbatched
 from jaxgabp._layouts.edges import take
 from jaxgabp._layouts.tables import Entries, Index, Table, as_indices, build_table
+from jaxgabp._layouts.tables import batch_first, batch_last
 from jaxgabp._numerics import epsilon, inner, scaled
 from jaxgabp._tracing import pytree
 
@@ -23,7 +24,7 @@ class Settled(NamedTuple):
 
     to_red: Entries
     to_black: Entries
-    red_variance: Array
+    red_diagonal: Array
     black_diagonal: Array
     black_variance: Array
 
@@ -42,17 +43,17 @@ class TwoColours(Unbatched):
     def settle(self, values: Array, diagonal: Array) -> Settled:
         values, diagonal = jnp.moveaxis(values, -1, 0), jnp.moveaxis(diagonal, -1, 0)
         to_black = self.to_black.arrange(values)
-        red_variance, own = 1 / take(diagonal, self.red), take(diagonal, self.black)
+        red, own = take(diagonal, self.red), take(diagonal, self.black)
         (alpha,) = self.to_black.reduce(
-            lambda J, variance: (-(scaled(J, variance) * J.conj()).real,), to_black, red_variance
+            lambda J, precision: (-(scaled(J, 1 / precision) * J.conj()).real,), to_black, red
         )
         # For a positive definite J these pivots are positive, and need no loading.
         pivot = jnp.maximum(own + alpha, epsilon(own) ** 0.5 * own)
-        settled = Settled(self.to_red.arrange(values), to_black, red_variance, own, 1 / pivot)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, (-2, -1), (0, 1)), settled)
+        settled = Settled(self.to_red.arrange(values), to_black, red, own, 1 / pivot)
+        return batch_first(settled, settled.red_diagonal.ndim - 1)
 
     def sweeps(self, settled: Settled) -> "_Sweeps":
-        return _Sweeps(self, jax.tree.map(lambda a: jnp.moveaxis(a, (0, 1), (-2, -1)), settled))
+        return _Sweeps(self, batch_last(settled, settled.red_diagonal.ndim - 1))
 
 
 class _Sweeps(NamedTuple):
@@ -61,8 +62,11 @@ class _Sweeps(NamedTuple):
     axis: int = 0
 
     def _to_black(self, red_potential: Array) -> Array:
-        red_mean = scaled(red_potential, self.settled.red_variance)
-        return self.order.to_black.times(self.settled.to_black, _computed_once(red_mean))
+        return self.order.to_black.times(self.settled.to_black, self._red_mean(red_potential))
+
+    def _red_mean(self, potential: Array) -> Array:
+        # XLA stores the result of a division, but would redo a product inside every gather of it.
+        return potential / self.settled.red_diagonal
 
     def _to_red(self, black_mean: Array) -> Array:
         return self.order.to_red.times(self.settled.to_red, black_mean)
@@ -73,8 +77,8 @@ class _Sweeps(NamedTuple):
 
     def leave(self, x: Array, r: Array) -> Array:
         potential = take(jnp.moveaxis(r, -1, 0), self.order.red) - self._to_red(x)
-        both = jnp.concatenate([scaled(potential, self.settled.red_variance), x])
-        return jnp.moveaxis(take(_computed_once(both), self.order.position), 0, -1)
+        both = jnp.concatenate([self._red_mean(potential), x])
+        return jnp.moveaxis(take(both, self.order.position), 0, -1)
 
     def apply(self, p: Array) -> Array:
         return scaled(p, self.settled.black_diagonal) - self._to_black(self._to_red(p))
@@ -87,11 +91,6 @@ class _Sweeps(NamedTuple):
 
     def energy_scale(self, p: Array) -> Array:
         return inner(p, scaled(p, self.settled.black_diagonal), 0)
-
-
-def _computed_once(v: Array) -> Array:
-    """Keep XLA from recomputing `v` inside each gather that reads it."""
-    return jax.lax.optimization_barrier(v)
 
 
 def build_two_colours(rows: Index, columns: Index, slots: Index, colour: Index) -> TwoColours:

@@ -60,6 +60,10 @@ class Accelerated(Method):
         # A later round must make headway even where the sweeps only estimate the residual.
         goal = inward(request.goal) ** 2
         goal = jnp.where(inward(request.is_first), goal, jnp.minimum(goal, size / 64))
+        if operator.semidefinite:
+            # The normal equations' residual says little about x. Who asks for all digits gets them.
+            all_digits = ~request.is_first & (request.goal < 32 * epsilon(r))
+            goal = jnp.where(inward(all_digits), 0, goal)
         goal = jnp.maximum(goal, epsilon(r) ** 2 * size)
         budget = inward(request.budget)
         end = conjugate_steps(sweeps, r, size, goal, budget, inward(request.active))

@@ -17,7 +17,7 @@ from jaxgabp._loading import (
 )
 from jaxgabp._methods.base import Correction, Method, Request, check_option
 from jaxgabp._methods.precisions import settle_precisions
-from jaxgabp._numerics import epsilon, for_each, inner, norm, scaled, select
+from jaxgabp._numerics import epsilon, for_batch, inner, norm, scaled, select
 from jaxgabp._status import RUNNING, Status
 from jaxgabp._tracing import while_loop
 
@@ -95,7 +95,7 @@ class Flooding(Method):
             loading = automatic_loading(operator, ceiling)
         else:
             loading = ceiling = _NAMED_LOADINGS[asked](operator)
-        alpha = for_each(graph.start().alpha, loading)
+        alpha = for_batch(graph.start().alpha, loading.shape[:-1])
         if thorough:
             settled = settle_precisions(graph, graph.precision + loading, 1e-3, 200)
             alpha = select(settled.broken, alpha, settled.messages.alpha)
@@ -148,10 +148,10 @@ class Flooding(Method):
             return select(now.active, following, now)
 
         wanted = request.active & (size > goal)
-        messages = fresh.messages._replace(alpha=for_each(state.alpha, r))
+        messages = fresh.messages._replace(alpha=for_batch(state.alpha, r.shape[:-1]))
         start = _Outer(
             iterate=fresh._replace(messages=messages),
-            tuning=for_each(state.tuning, r),
+            tuning=for_batch(state.tuning, r.shape[:-1]),
             best=fresh.x,
             best_size=size,
             least=jnp.full_like(size, jnp.inf),
@@ -161,15 +161,15 @@ class Flooding(Method):
         )
         end = while_loop(lambda now: now.active.any(), outer_step, start)
         # Every right-hand side learns the same about its matrix, so the first speaks for all.
-        learnt = jax.tree.map(lambda a: a[:, :1], _Learnt(end.iterate.messages.alpha, end.tuning))
-        state = select(end.outcome[:, :1] == RUNNING, learnt, state)
+        learnt = end.outcome == RUNNING, _Learnt(end.iterate.messages.alpha, end.tuning)
+        state = select(*jax.tree.map(lambda a: a[:, :1] if r.ndim == 3 else a, learnt), state)
         return Correction(end.best, end.outcome, end.steps, end.iterate.sweeps, state)
 
 
 def first_iterate(graph: Graph, h: Array) -> Iterate:
     """The state before the first sweep, for right-hand sides shaped like `h`."""
     zero, count = jnp.zeros_like(h), jnp.zeros_like(h[..., :1], jnp.int32)
-    return Iterate(for_each(graph.start(), h), zero, zero, count, count > 0)
+    return Iterate(for_batch(graph.start(), h.shape[:-1]), zero, zero, count, count > 0)
 
 
 def infer(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgabp._layouts.base import Graph, Messages
-from jaxgabp._numerics import epsilon, for_each, select
+from jaxgabp._numerics import epsilon, for_batch, select
 from jaxgabp._tracing import while_loop
 
 
@@ -39,7 +39,7 @@ def settle_precisions(
         )
         return select(is_active(now), following, now)
 
-    messages, none = for_each(graph.start(), precision), silent[..., :1]
+    messages, none = for_batch(graph.start(), precision.shape[:-1]), silent[..., :1]
     node = graph.beliefs(messages, precision, silent).alpha
     start = Settling(messages, node, none + jnp.inf, none.astype(jnp.int32), none > 0)
     return while_loop(lambda now: is_active(now).any(), sweep, start)
