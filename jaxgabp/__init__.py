@@ -1,11 +1,15 @@
 """Gaussian belief propagation that always converges, for thousands of systems at once, in JAX."""
 
-from jaxgabp import codes
+import importlib
+
+from jaxgabp import codes, theory
 from jaxgabp._apps.constellations import bits_per_symbol, modulate
 from jaxgabp._apps.detection import Detection, detect
+from jaxgabp._apps.error_rates import ErrorRate, Simulation
 from jaxgabp._apps.learning import Fit, fit_schedule
 from jaxgabp._apps.least_squares import lstsq
 from jaxgabp._apps.sharding import shard_frames
+from jaxgabp._apps.simulation import simulate
 from jaxgabp._apps.unrolled import History, Schedule, unroll
 from jaxgabp._apps.variances import variances
 from jaxgabp._apps.walk_radius import walk_radius
@@ -49,6 +53,11 @@ __all__ = [  # noqa: RUF022 - grouped by topic
     "modulate",
     "bits_per_symbol",
     "codes",
+    # Error rates
+    "simulate",
+    "Simulation",
+    "ErrorRate",
+    "theory",
     # Learning
     "unroll",
     "fit_schedule",
@@ -58,3 +67,10 @@ __all__ = [  # noqa: RUF022 - grouped by topic
     # Many devices
     "shard_frames",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import the modules that need an extra only when they are asked for."""
+    if name in ("plot", "lineax"):
+        return importlib.import_module(f"jaxgabp.{name}")
+    raise AttributeError(f"module 'jaxgabp' has no attribute {name!r}")

@@ -37,7 +37,12 @@ def total(v: Array, axis: int = -1) -> Array:
     """Sum over the first or the last axis, which is kept."""
     length, others = v.shape[axis], math.prod(v.shape) // max(v.shape[axis], 1)
     # On a CPU, XLA sums short rows and all columns several times faster as a product with ones.
-    if not on_cpu() or length <= 8 or v.size == 0 or (length > _SHORT_SUM and (axis or others == 1)):
+    if (
+        not on_cpu()
+        or length <= 8
+        or v.size == 0
+        or (length > _SHORT_SUM and (axis or others == 1))
+    ):
         return v.sum(axis, keepdims=True)
     ones = jnp.ones(length, v.dtype)
     if axis == 0:

@@ -41,10 +41,10 @@ def random_spreading(
         >>> jaxgabp.codes.random_spreading(jax.random.key(0), 256, 64, frames=10).shape
         (10, 256, 64)
     """
-    _check_count("chips", chips)
-    _check_count("users", users)
+    check_count("chips", chips)
+    check_count("users", users)
     if frames is not None:
-        _check_count("frames", frames)
+        check_count("frames", frames)
     batch = () if frames is None else (frames,)
     # Each random word gives 32 chips.
     words = jax.random.bits(key, (*batch, -(-chips // 32), 1, users), jnp.uint32)
@@ -60,11 +60,11 @@ def walsh_hadamard(chips: int, users: int | None = None, *, normalize: bool = Tr
         [[ 1  1]
          [ 1 -1]]
     """
-    _check_count("chips", chips)
+    check_count("chips", chips)
     if chips & (chips - 1):
         raise ValueError(f"chips must be a power of two, not {chips}")
     users = chips if users is None else users
-    _check_count("users", users, chips)
+    check_count("users", users, chips)
     shared_bits = jnp.arange(chips)[:, None] & jnp.arange(users)[None, :]
     return _as_chips(jax.lax.population_count(shared_bits) & 1, normalize)
 
@@ -80,7 +80,7 @@ def gold(degree: int, users: int | None = None, *, normalize: bool = True) -> Ar
         raise ValueError(f"degree must be one of {list(_PREFERRED_PAIRS)}, not {degree!r}")
     first, second = map(_maximal_sequence, _PREFERRED_PAIRS[degree])
     users = len(first) + 2 if users is None else users
-    _check_count("users", users, len(first) + 2)
+    check_count("users", users, len(first) + 2)
     family = np.column_stack([_delayed_sums(first, second, range(len(first))), first, second])
     return _as_chips(family[:, :users], normalize)
 
@@ -95,7 +95,7 @@ def gps_ca(prns: Sequence[int] = range(1, 33), *, normalize: bool = True) -> Arr
     if np.ndim(prns) != 1 or not len(prns):
         raise ValueError(f"prns must be a list of satellite numbers, such as [1, 7], not {prns!r}")
     for prn in np.asarray(prns).tolist():
-        _check_count("a PRN", prn, len(_GPS_DELAYS))
+        check_count("a PRN", prn, len(_GPS_DELAYS))
     first, second = map(_maximal_sequence, _PREFERRED_PAIRS[10])
     return _as_chips(
         _delayed_sums(first, second, [_GPS_DELAYS[prn - 1] for prn in prns]), normalize
@@ -119,7 +119,7 @@ def _as_chips(bits: Any, normalize: bool) -> Array:
     return signs * signs.shape[-2] ** -0.5 if normalize else signs
 
 
-def _check_count(name: str, count: Any, most: int | None = None) -> None:
+def check_count(name: str, count: Any, most: int | None = None) -> None:
     if not isinstance(count, int | np.integer):
         raise TypeError(f"{name} must be a whole number, not {count!r}")
     if count < 1 or (most is not None and count > most):

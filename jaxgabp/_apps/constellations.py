@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxgabp._engine.arrays import as_array
 
-_BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+CONSTELLATIONS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 
 def bits_per_symbol(constellation: str) -> int:
@@ -22,9 +22,11 @@ def bits_per_symbol(constellation: str) -> int:
         >>> jaxgabp.bits_per_symbol("16qam")
         4
     """
-    if not isinstance(constellation, str) or constellation not in _BITS:
-        raise ValueError(f"constellation must be one of {', '.join(_BITS)}, not {constellation!r}")
-    return _BITS[constellation]
+    if not isinstance(constellation, str) or constellation not in CONSTELLATIONS:
+        raise ValueError(
+            f"constellation must be one of {', '.join(CONSTELLATIONS)}, not {constellation!r}"
+        )
+    return CONSTELLATIONS[constellation]
 
 
 def modulate(bits: Any, constellation: str = "bpsk") -> Array:

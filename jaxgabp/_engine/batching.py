@@ -15,9 +15,9 @@ from jaxgabp._engine.tiling import (
     Axes,
     even_share,
     find_axes,
-    part,
     map_tiles,
     matrices_at,
+    part,
     tile_shape,
 )
 from jaxgabp._engine.verdict import examine, solve_tile
@@ -46,7 +46,12 @@ def prepare_batch(matrices: Matrices, rank: int, dtype: Any) -> Setup:
         shape = tile_shape(matrices, axes.counts, dtype)
 
         def work(start: Array | int) -> tuple[None, Setup]:
-            return None, _load(matrices_at(axes, matrices, start, shape[0]), (shape[0], 1)[: axes.rank], dtype, thorough=True)[1]
+            return None, _load(
+                matrices_at(axes, matrices, start, shape[0]),
+                (shape[0], 1)[: axes.rank],
+                dtype,
+                thorough=True,
+            )[1]
 
         setup = map_tiles(work, axes.counts[0], shape[0], 0, matrices)[1]
         return None, jax.tree.map(axes.split_matrices, setup)
@@ -78,7 +83,11 @@ def _absorbing_vmap(function: Callable[..., Any], rank: int) -> Callable[..., An
 
 
 def _load(
-    tile: Matrices, batch: tuple[int, ...], dtype: Any, adjoint: bool = False, thorough: bool = False
+    tile: Matrices,
+    batch: tuple[int, ...],
+    dtype: Any,
+    adjoint: bool = False,
+    thorough: bool = False,
 ) -> tuple[Operator, Setup]:
 
     operator = tile.system.load(dtype, adjoint)

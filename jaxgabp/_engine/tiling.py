@@ -140,7 +140,9 @@ def map_tiles(
         start = jnp.minimum(index * size, total - size)
 
         def put(whole: Array, tile: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(whole, tile, start, axis, allow_negative_indices=False)
+            return lax.dynamic_update_slice_in_dim(
+                whole, tile, start, axis, allow_negative_indices=False
+            )
 
         per_frame, per_matrix = work(start)
         if axis == 0:

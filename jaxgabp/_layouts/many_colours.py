@@ -7,7 +7,6 @@ by Eisenstat's rearrangement costs one pass over the edges. All is scaled so tha
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +16,8 @@ from jaxgabp._layouts.edges import take
 from jaxgabp._layouts.tables import (
     Index,
     as_indices,
+    batch_first,
+    batch_last,
     fetch,
     node_first,
     node_last,
@@ -24,7 +25,6 @@ from jaxgabp._layouts.tables import (
     rank_in_group,
     sum_columns,
 )
-from jaxgabp._layouts.tables import batch_first, batch_last
 from jaxgabp._numerics import abs2, inner, scaled
 from jaxgabp._tracing import pytree, varying_like
 

@@ -71,7 +71,10 @@ class Pattern:
         diagonal, mirror, lower = as_indices(slots[~off], flipped.data - 1, slots[rows > columns])
         schedule = _schedule(rows[off], columns[off], slots[off], n)
         row_of, column_of = as_indices(rows, columns)
-        by_row, symmetric = build_table(rows, columns, slots, n), Symmetric(diagonal, mirror, lower, schedule)
+        by_row, symmetric = (
+            build_table(rows, columns, slots, n),
+            Symmetric(diagonal, mirror, lower, schedule),
+        )
         return _on_device(Structure(row_of, column_of, by_row, None, symmetric, self.shape)), None
 
 

@@ -61,7 +61,9 @@ def sum_columns(term: Term, entries: Array, v: Array, columns: Array, *own: Arra
     return [total(t, 0)[0] for t in term(entries, take(v, columns), *(a[None] for a in own))]
 
 
-def _fused_sum(term: Term, entries: Array, heard: list[Array], own: tuple[Array, ...]) -> list[Array]:
+def _fused_sum(
+    term: Term, entries: Array, heard: list[Array], own: tuple[Array, ...]
+) -> list[Array]:
     """Written out, the gathers and the sum compile to one pass with no temporary."""
     terms = [term(entries[k], v, *own) for k, v in enumerate(heard)]
     return [functools.reduce(operator.add, parts) for parts in zip(*terms, strict=True)]
@@ -105,7 +107,9 @@ class Table(Unbatched):
     def reduce(self, term: Term, entries: Entries, v: Array, *own: Array) -> list[Array]:
         """Sum each output of `term(entry, v at its column, *own at its row)` along the rows."""
         if self.offsets:
-            return _fused_sum(term, entries.head, _shifts(v, self.offsets, self.slots.shape[1]), own)
+            return _fused_sum(
+                term, entries.head, _shifts(v, self.offsets, self.slots.shape[1]), own
+            )
         sums = sum_columns(term, entries.head, v, self.columns, *own)
         if not len(self.tail_rows):
             return sums
@@ -140,7 +144,9 @@ def build_table(rows: Index, columns: Index, slots: Index, count: int) -> Table:
         table_slots = np.full((len(offsets), count), -1, np.int32)
         table_slots[np.searchsorted(offsets, columns - rows), rows] = slots
         unused = np.zeros(0, np.int32)
-        return Table(*as_indices(unused, table_slots, unused, unused, unused), tuple(offsets.tolist()))  # type: ignore[misc]
+        return Table(
+            *as_indices(unused, table_slots, unused, unused, unused), tuple(offsets.tolist())
+        )  # type: ignore[misc]
     rank, degree = rank_in_group(rows, count)
     longer = count - np.cumsum(np.bincount(degree, minlength=1))
     width = int(np.count_nonzero(_SCATTER_COST * longer > count))

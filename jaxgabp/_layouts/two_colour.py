@@ -6,15 +6,21 @@ on the black nodes alone, whose precisions after those messages are the precondi
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgabp._layouts.base import Unbatched
 from jaxgabp._layouts.edges import take
-from jaxgabp._layouts.tables import Entries, Index, Table, as_indices, build_table
-from jaxgabp._layouts.tables import batch_first, batch_last
+from jaxgabp._layouts.tables import (
+    Entries,
+    Index,
+    Table,
+    as_indices,
+    batch_first,
+    batch_last,
+    build_table,
+)
 from jaxgabp._numerics import epsilon, inner, scaled
 from jaxgabp._tracing import pytree
 

@@ -1,0 +1,156 @@
+"""Count bit errors, bound the rate, and write the results out."""
+
+import csv
+import dataclasses
+import io
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+_Z = 1.959964
+"""The normal quantile of a two-sided 95% interval."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ErrorRate:
+    """One detector at one setting of `simulate`.
+
+    Attributes:
+        frames: The frames counted.
+        failed: Those on which the solve did not converge. Their bits count like any others.
+        ber: `bit_errors / bits`.
+        ber_low: With `ber_high`, a 95% Wilson interval, widened for errors that cluster in frames.
+        frames_per_second: The speed of detection alone. It is left out of comparisons and of files.
+    """
+
+    detector: str
+    channel: str
+    constellation: str
+    chips: int
+    users: int
+    ebn0_db: float
+    noise_var: float
+    frames: int
+    failed: int
+    bits: int
+    bit_errors: int
+    ber: float
+    ber_low: float
+    ber_high: float
+    frames_per_second: float = dataclasses.field(compare=False)
+
+    @property
+    def load(self) -> float:
+        """Users for each chip."""
+        return self.users / self.chips
+
+
+_COLUMNS = [field.name for field in dataclasses.fields(ErrorRate) if field.compare]
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """The result of `simulate`. `str()` gives a table.
+
+    Attributes:
+        points: One for each number of users, Eb/N0 and detector, in that order.
+        interrupted: Whether Ctrl-C cut the run short.
+    """
+
+    points: tuple[ErrorRate, ...]
+    interrupted: bool = False
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [{name: getattr(point, name) for name in _COLUMNS} for point in self.points]
+
+    def to_csv(self) -> str:
+        """A header, and a row for each point."""
+        text = io.StringIO()
+        writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self._records())
+        return text.getvalue()
+
+    def to_json(self) -> str:
+        """An object with `format_version`, `interrupted` and a list of `points`."""
+        whole = {"format_version": 1, "interrupted": self.interrupted, "points": self._records()}
+        return json.dumps(whole, indent=2) + "\n"
+
+    def __str__(self) -> str:
+        rows = [
+            (
+                "detector",
+                "users",
+                "Eb/N0 dB",
+                "frames",
+                "failed",
+                "errors",
+                "bit error rate",
+                "95% interval",
+            )
+        ]
+        for p in self.points:
+            counts = map(str, (p.frames, p.failed, p.bit_errors))
+            interval = f"{p.ber_low:.2e} to {p.ber_high:.2e}"
+            rows.append(
+                (p.detector, str(p.users), f"{p.ebn0_db:g}", *counts, f"{p.ber:.2e}", interval)
+            )  # type: ignore[arg-type]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        return "\n".join(
+            lines + ["Interrupted: only finished points are shown."] * self.interrupted
+        )
+
+
+@dataclasses.dataclass
+class Tally:
+    """Running counts for one point."""
+
+    bits_per_frame: int
+    target: int | None
+    frames: int = 0
+    failed: int = 0
+    errors: int = 0
+    squares: int = 0
+    seconds: float = 0.0
+
+    @property
+    def done(self) -> bool:
+        return self.target is not None and self.errors >= self.target
+
+    def add(self, errors: Any, failed: Any, seconds_per_frame: float) -> None:
+        """Count frames up to the one that reaches the target, so that chunk sizes do not matter."""
+        errors = errors.astype(np.int64)
+        if self.target is not None:
+            errors = errors[: np.searchsorted(np.cumsum(errors), self.target - self.errors) + 1]
+        self.frames += len(errors)
+        self.failed += int(failed[: len(errors)].sum())
+        self.errors += int(errors.sum())
+        self.squares += int((errors**2).sum())
+        self.seconds += seconds_per_frame * len(errors)
+
+    def result(self, **setting: Any) -> ErrorRate:
+        bits = self.frames * self.bits_per_frame
+        rate = self.errors / bits
+        # The bits of a frame share a channel, so they are worth fewer independent trials.
+        independent = bits * rate * (1 - rate)
+        observed = self.squares - self.errors**2 / self.frames
+        trials = bits / max(1.0, observed / independent if independent else 1.0)
+        centre, shrink = rate + _Z**2 / (2 * trials), 1 + _Z**2 / trials
+        reach = _Z * math.sqrt(rate * (1 - rate) / trials + (_Z / (2 * trials)) ** 2)
+        return ErrorRate(
+            **setting,
+            frames=self.frames,
+            failed=self.failed,
+            bits=bits,
+            bit_errors=self.errors,
+            ber=rate,
+            ber_low=min(max((centre - reach) / shrink, 0.0), rate),
+            ber_high=max(min((centre + reach) / shrink, 1.0), rate),
+            frames_per_second=self.frames / self.seconds,
+        )

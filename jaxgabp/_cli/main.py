@@ -1,0 +1,107 @@
+"""The arguments and the exit codes of `jaxgabp`."""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+import jaxgabp
+from jaxgabp._apps.constellations import CONSTELLATIONS
+from jaxgabp._apps.simulation import CHANNELS, DETECTORS, METHODS
+from jaxgabp._cli.file_commands import run_detect, run_solve
+from jaxgabp._cli.simulate_command import INTERRUPTED, run_simulate
+
+BAD_INPUT = 2
+
+
+def _positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be above 0, not {text}")
+    return float(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxgabp",
+        description="Solve and detect by Gaussian belief propagation.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 not converged, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=jaxgabp.__version__)
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    simulate = commands.add_parser("simulate", help="measure bit error rates")
+    simulate.set_defaults(run=run_simulate, x64=False)
+    add = simulate.add_argument
+    add("--ebn0", type=float, nargs="+", metavar="DB", help="Eb/N0 in decibels (default: 7)")
+    add("--chips", type=int, default=256, help="chips or antennas (default: 256)")
+    sizes = simulate.add_mutually_exclusive_group()
+    sizes.add_argument("--users", type=int, nargs="+", help="numbers of users (default: 64)")
+    sizes.add_argument("--load", type=_positive, nargs="+", help="users for each chip")
+    add("--detectors", nargs="+", choices=DETECTORS, metavar="NAME", help=", ".join(DETECTORS))
+    add("--constellation", choices=CONSTELLATIONS, default="bpsk")
+    add("--channel", choices=CHANNELS, default="random")
+    add("--frames", type=int, default=4096, help="the most frames for each point (default: 4096)")
+    add("--target-errors", type=int, metavar="N", help="end a point at this many bit errors")
+    add("--seed", type=int, default=0)
+    add(
+        "--format",
+        choices=("table", "csv", "json"),
+        help="default: by the ending of --out, or table",
+    )
+    add("--out", type=Path, help="write the results to this file")
+    add("--plot", type=Path, help="draw the curves to a .png, .pdf or .svg")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+    solve = commands.add_parser(
+        "solve", help="solve Jx = h, or least squares for a rectangular matrix"
+    )
+    solve.set_defaults(run=run_solve, x64=True)
+    add = solve.add_argument
+    add("matrix", type=Path, help="Matrix Market (gzipped too), .npy, .npz or .mat")
+    add("rhs", type=Path, nargs="?", help="default: h or b in the matrix's file, or else ones")
+    add("--out", type=Path, required=True, help=".npy for x; .npz or .mat for the diagnostics too")
+    add("--ridge", type=float, help="least squares with this ridge, even for a square matrix")
+
+    detect = commands.add_parser("detect", help="detect the frames in a file")
+    detect.set_defaults(run=run_detect, x64=True)
+    add = detect.add_argument
+    add("frames", type=Path, help=".npz or .mat with S (or H), y and noise_var")
+    add("--out", type=Path, required=True, help=".npz or .mat")
+    add("--noise-var", type=float, help="in place of the file's")
+    add("--constellation", choices=CONSTELLATIONS, default="bpsk")
+    add("--soft", action="store_true", help="also write x_unbiased, noise_eff and llr")
+    add("--demapping", choices=("exact", "maxlog"), default="exact")
+    add("--variances", choices=("exact", "bp"), default="exact")
+
+    for add in (solve.add_argument, detect.add_argument):
+        add(
+            "--vectors",
+            choices=("rows", "columns"),
+            help="how a table holds its vectors, if in doubt",
+        )
+        add("--method", choices=METHODS, default="accelerated")
+        add("--rtol", type=float, help="default: 1e-5 in 32 bits, 1e-10 in 64")
+        add("--atol", type=float, default=0.0)
+        add("--max-steps", type=int)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    args = _parser().parse_args(argv)
+    before = jax.config.read("jax_enable_x64")
+    # Files keep their precision: with 64 bits on, 32-bit arrays still stay 32-bit.
+    jax.config.update("jax_enable_x64", before or args.x64)
+    try:
+        return int(args.run(args))
+    except (ValueError, ImportError, MemoryError) as error:
+        print(f"jaxgabp: {str(error) or 'out of memory'}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("jaxgabp: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    finally:
+        jax.config.update("jax_enable_x64", before)

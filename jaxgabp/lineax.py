@@ -1,0 +1,108 @@
+"""GaBP as a lineax solver, for lineax, optimistix and diffrax. Needs the `lineax` extra."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxgabp._apps.least_squares import lstsq
+from jaxgabp._engine.solve import solve
+from jaxgabp._methods.accelerated import DEFAULT_METHOD
+from jaxgabp._methods.base import Method
+from jaxgabp._status import Status
+
+try:
+    import equinox as eqx
+    import lineax as lx
+except ImportError as error:
+    raise ImportError("jaxgabp.lineax needs lineax: pip install lineax") from error
+
+__all__ = ["GaBP"]
+
+_RESULTS = {
+    Status.MAX_STEPS: lx.RESULTS.max_steps_reached,
+    Status.PRECISION_LIMIT: lx.RESULTS.stagnation,
+    Status.DIVERGED: lx.RESULTS.breakdown,
+    Status.NOT_POSITIVE_DEFINITE: lx.RESULTS.singular,
+    Status.NOT_SYMMETRIC: lx.RESULTS.breakdown,
+    Status.NOT_FINITE: lx.RESULTS.nonfinite_input,
+}
+
+
+class _State(eqx.Module):
+    matrix: Array
+    sign: int = eqx.field(static=True)
+    """1 or −1 for a definite operator, and 0 for any other."""
+    structures: Any = eqx.field(static=True)
+    """The flattened structures of the input and of the output."""
+
+
+class GaBP(lx.AbstractLinearSolver[_State]):
+    """Pass it as `solver=` to `lineax.linear_solve`, or as `linear_solver=` to optimistix.
+
+    An operator tagged positive or negative semidefinite goes to `jaxgabp.solve`. Any other goes to
+    `jaxgabp.lstsq`, which squares the condition number. Messages need the entries, so the operator
+    is made a matrix. `options={"y0": ...}` gives a first guess.
+
+    Attributes:
+        rtol: As for `jaxgabp.solve`.
+        atol: As for `jaxgabp.solve`. lineax applies it to the derivative's solve too.
+        max_steps: As for `jaxgabp.solve`.
+        method: As for `jaxgabp.solve`.
+
+    Examples:
+        >>> import lineax as lx
+        >>> from jaxgabp.lineax import GaBP
+        >>> J = lx.MatrixLinearOperator(jnp.eye(2) + 1, lx.positive_semidefinite_tag)
+        >>> print(lx.linear_solve(J, jnp.array([3.0, 0.0]), solver=GaBP()).value.round(3))
+        [ 2. -1.]
+    """
+
+    rtol: float | None = None
+    atol: float = 0.0
+    max_steps: int | None = None
+    method: Method = DEFAULT_METHOD
+
+    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
+        sign = (
+            1 if lx.is_positive_semidefinite(operator) else -lx.is_negative_semidefinite(operator)
+        )
+        flat = map(jax.tree.flatten, (operator.in_structure(), operator.out_structure()))
+        return _State(
+            operator.as_matrix(), sign, tuple((tuple(leaves), tree) for leaves, tree in flat)
+        )
+
+    def compute(
+        self, state: _State, vector: Any, options: dict[str, Any]
+    ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
+        b, guess = ravel_pytree(vector)[0], options.get("y0")
+        settings: dict[str, Any] = {
+            "method": self.method,
+            "rtol": self.rtol,
+            "atol": self.atol,
+            "max_steps": self.max_steps,
+        }
+        settings["x0"] = None if guess is None else ravel_pytree(guess)[0]
+        if state.sign:
+            found = solve(state.sign * state.matrix, state.sign * b, **settings)
+        else:
+            found = lstsq(state.matrix, b, **settings)
+        result = lx.RESULTS.successful
+        for status, failure in _RESULTS.items():
+            result = lx.RESULTS.where(found.status == int(status), failure, result)
+        leaves, tree = state.structures[0]
+        unravel = ravel_pytree(tree.unflatten([jnp.zeros(a.shape, found.x.dtype) for a in leaves]))[
+            1
+        ]
+        return unravel(found.x), result, {"num_steps": found.steps, "residual": found.residual}
+
+    def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        return _State(state.matrix.T, state.sign, state.structures[::-1]), {}
+
+    def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        return _State(state.matrix.conj(), state.sign, state.structures), {}
+
+    def assume_full_rank(self) -> bool:
+        return True

@@ -1,0 +1,154 @@
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. Needs the `plot` extra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgabp import theory
+from jaxgabp._apps.error_rates import Simulation
+from jaxgabp._apps.unrolled import History
+from jaxgabp._engine.problem import as_block, block_batch
+from jaxgabp._engine.solve import solve
+from jaxgabp._layouts.systems import Square
+from jaxgabp._loading import automatic_loading, dominant_loading, walk_summable_loading
+from jaxgabp._methods.double_loop import DoubleLoop
+from jaxgabp._tracing import mixed_arithmetic
+
+try:
+    import matplotlib.pyplot as plt
+except ImportError as error:
+    raise ImportError("plots need matplotlib: pip install matplotlib") from error
+
+__all__ = ["convergence", "error_rates", "loading_tradeoff"]
+
+
+def _axes(ax: Any, x_label: str, y_label: str) -> Any:
+    ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1] if ax is None else ax
+    ax.set(xlabel=x_label, ylabel=y_label, yscale="log")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def convergence(histories: Mapping[str, Any], *, ax: Any = None, xlabel: str = "sweep") -> Any:
+    """Residual against sweep, with a line for each label. A batch shows its median.
+
+    Args:
+        histories: For each label, a `History` from `unroll`, or residuals `(..., sweeps)`.
+        ax: Matplotlib axes.
+        xlabel: What one entry of a history stands for.
+    """
+    ax = _axes(ax, xlabel, "relative residual")
+    for label, history in histories.items():
+        residuals = np.asarray(history.residuals if isinstance(history, History) else history)
+        typical = np.median(residuals.reshape(-1, residuals.shape[-1]), axis=0)
+        ax.plot(np.arange(1, len(typical) + 1), typical, marker=".", label=label)
+    ax.legend()
+    return ax
+
+
+def error_rates(simulation: Simulation, *, ax: Any = None, with_theory: bool = True) -> Any:
+    """Bit error rates with their intervals: against Eb/N0, or against load if only that varies.
+
+    A point with no errors shows its upper bound as a triangle, and a cross marks failed frames.
+
+    Args:
+        simulation: The result of `simulate`.
+        ax: Matplotlib axes.
+        with_theory: Add the Tse-Hanly curve where it applies: BPSK on random codes.
+    """
+    points = simulation.points
+    if not points:
+        raise ValueError("the simulation has no finished points to plot")
+    by_load = len({p.ebn0_db for p in points}) == 1 < len({p.users for p in points})
+    ax = _axes(ax, "load (users per chip)" if by_load else "Eb/N0 (dB)", "bit error rate")
+    along, fixed = ("load", "ebn0_db") if by_load else ("ebn0_db", "load")
+    settings = sorted({getattr(p, fixed) for p in points})
+    for setting in settings:
+        suffix = f", load {setting:.3g}" if len(settings) > 1 else ""
+        group = sorted(
+            (p for p in points if getattr(p, fixed) == setting), key=lambda p: getattr(p, along)
+        )
+        for detector in dict.fromkeys(p.detector for p in group):
+            rows = [
+                (getattr(p, along), p.ber, p.ber_low, p.ber_high, p.failed)
+                for p in group
+                if p.detector == detector
+            ]
+            x, rate, low, high, failed = np.array(rows).T
+            seen, spread = np.where(rate > 0, rate, np.nan), (rate - low, high - rate)
+            colour = ax.errorbar(x, seen, spread, marker="o", ms=4, label=detector + suffix)[
+                0
+            ].get_color()
+            ax.plot(x[rate == 0], high[rate == 0], "v", color=colour)
+            if failed.any():
+                ax.plot(
+                    x[failed > 0],
+                    seen[failed > 0],
+                    "x",
+                    ms=11,
+                    color=colour,
+                    label=f"{detector}: failed frames",
+                )
+        if with_theory and (points[0].channel, points[0].constellation) == ("random", "bpsk"):
+            x = np.linspace(getattr(group[0], along), getattr(group[-1], along), 100)
+            curve = theory.tse_hanly_ber(**{along: x, fixed: setting})
+            ax.plot(x, curve, "k--", lw=1, label="Tse-Hanly" if setting == settings[0] else None)
+    ax.legend()
+    return ax
+
+
+def loading_tradeoff(
+    J: Any,
+    h: Any,
+    fractions: Sequence[float] = (0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.25, 1.5),
+    *,
+    inner_rtol: float = DoubleLoop.inner_rtol,  # type: ignore[assignment]
+    rtol: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """`DoubleLoop`'s work against its loading, as in the paper's Figures 3 and 4, with `"auto"`.
+
+    Args:
+        J: One matrix that is not diagonally dominant.
+        h: One right-hand side.
+        fractions: The loadings to try, as multiples of the dominant one. Failures are left out.
+        inner_rtol: As for `DoubleLoop`.
+        rtol: As for `solve`.
+        ax: Matplotlib axes.
+    """
+    block = as_block("J", J, square=True)
+    if block_batch(block) or np.ndim(h) != 1:
+        raise ValueError("loading_tradeoff takes one matrix and one right-hand side")
+    dominant, automatic = _loadings(Square(block))
+    if not dominant.any():
+        raise ValueError("J is diagonally dominant already, so there is no loading to vary")
+    run = jax.jit(lambda loading: solve(J, h, method=DoubleLoop(loading, inner_rtol), rtol=rtol))
+    auto = solve(J, h, method=DoubleLoop("auto", inner_rtol), rtol=rtol)
+    found = run(np.multiply.outer(np.asarray(fractions, dominant.dtype), dominant))
+    steps, sweeps = (
+        np.where(found.converged, count, np.nan) for count in (found.steps, found.sweeps)
+    )
+
+    ax = _axes(ax, "loading, as a multiple of the diagonally dominant one", "count")
+    ax.plot(fractions, sweeps, "o-", label="sweeps in all")
+    ax.plot(fractions, steps, "s-", label="outer steps")
+    ax.plot(fractions, sweeps / steps, "^-", label="sweeps per outer step")
+    ax.plot(
+        float(automatic.sum() / dominant.sum()),
+        int(auto.sweeps),
+        "k*",
+        ms=14,
+        label='"auto", sweeps in all',
+    )
+    ax.legend()
+    return ax
+
+
+@jax.jit
+@mixed_arithmetic
+def _loadings(system: Square) -> tuple[jax.Array, jax.Array]:
+    operator = system.load(jnp.promote_types(system.block.values.dtype, jnp.float32))
+    return dominant_loading(operator), automatic_loading(operator, walk_summable_loading(operator))
