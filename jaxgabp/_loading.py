@@ -1,4 +1,4 @@
-"""Choosing the diagonal loading Γ (section IV-A of the paper). Each function returns its diagonal."""
+"""Choosing the diagonal loading Γ (section IV-A of the paper). Γ is held as a vector."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,6 +14,7 @@ _RADIUS_STEPS = 40
 _BEST_LOADING = ((0.44, 0.93, 1.08, 1.8), (0.0, 0.31, 0.34, 0.96))
 """ρ(R) against the Γ/diag(J) that took the fewest sweeps in a search over random codes."""
 _RADIUS_MARGIN = 1.09
+_SPREAD_FACTOR = 2.15
 
 
 def certified_loading(graph: Graph, v: Array) -> Array:
@@ -70,13 +71,14 @@ def raised_loading(operator: Operator, loading: Array, safe: Array) -> Array:
     return jnp.minimum(2 * loading + 0.25 * operator.diagonal, safe)
 
 
-def one_sweep_load(spread: Array) -> Array:
-    """(diag(J) + Γ)/diag(J) for a single sweep, from the mean square `spread` of R's eigenvalues.
+def one_sweep_load(operator: Operator) -> Array:
+    """(diag(J) + Γ)/diag(J) for a single sweep, from the mean square of R's eigenvalues.
 
     The sweep is best when 1 + load is the sum of the extreme eigenvalues of the unit-diagonal J.
     For a random code that sum is 2 + 2 spread. A large spread comes from a few outliers instead.
     """
-    return 1 + jnp.minimum(2.3 * spread, 2.3 * jnp.sqrt(spread))
+    spread = jnp.maximum(operator.block.mean_row_square(1 / operator.diagonal) - 1, 0)
+    return 1 + _SPREAD_FACTOR * jnp.minimum(spread, jnp.sqrt(spread))
 
 
 def definite_load(operator: Operator) -> Array:

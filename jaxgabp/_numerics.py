@@ -3,6 +3,7 @@
 A vector is `(..., n)` and a scalar per system is `(..., 1)`, so that the two broadcast.
 """
 
+import functools
 import math
 from typing import Any, TypeVar
 
@@ -44,6 +45,8 @@ def total(v: Array, axis: int = -1) -> Array:
         or (length > _SHORT_SUM and (axis or others == 1))
     ):
         return v.sum(axis, keepdims=True)
+    if axis and length % 256 == 0:  # Adding slabs first spares writing out every term.
+        v, length = functools.reduce(jnp.add, jnp.split(v, 8, axis)), length // 8
     ones = jnp.ones(length, v.dtype)
     if axis == 0:
         return einsum("ij,i->j", v.reshape(length, others), ones).reshape(1, *v.shape[1:])

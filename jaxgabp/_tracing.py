@@ -54,7 +54,7 @@ def varying_like(tree: T, model: Any) -> T:
     axes = frozenset[Any]().union(*map(_mesh_axes, jax.tree.leaves(model)))
     if not axes:
         return tree
-    cast = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+    cast = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary  # type: ignore[attr-defined]
 
     def mark(leaf: Any) -> Any:
         missing = tuple(axes - _mesh_axes(leaf))

@@ -39,7 +39,7 @@ class _State(eqx.Module):
     """The flattened structures of the input and of the output."""
 
 
-class GaBP(lx.AbstractLinearSolver[_State]):
+class GaBP(lx.AbstractLinearSolver[_State]):  # type: ignore[misc]
     """Pass it as `solver=` to `lineax.linear_solve`, or as `linear_solver=` to optimistix.
 
     An operator tagged positive or negative semidefinite goes to `jaxgabp.solve`. Any other goes to

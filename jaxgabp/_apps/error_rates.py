@@ -79,7 +79,7 @@ class Simulation:
         return json.dumps(whole, indent=2) + "\n"
 
     def __str__(self) -> str:
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (
                 "detector",
                 "users",
@@ -96,7 +96,7 @@ class Simulation:
             interval = f"{p.ber_low:.2e} to {p.ber_high:.2e}"
             rows.append(
                 (p.detector, str(p.users), f"{p.ebn0_db:g}", *counts, f"{p.ber:.2e}", interval)
-            )  # type: ignore[arg-type]
+            )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])

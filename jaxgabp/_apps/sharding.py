@@ -49,7 +49,7 @@ def shard_frames(
         counts = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(mapped)}
         if len(counts) != 1 or counts == {()}:
             raise ValueError(
-                f"the arguments with in_axes=0 must agree on their first axis, but they have {sorted(counts)}. "
+                f"the arguments with in_axes=0 need one first axis, but have {sorted(counts)}. "
                 "Give in_axes=None to what all frames share"
             )
         ((count,),) = counts

@@ -62,7 +62,7 @@ class _Frames(NamedTuple):
 
 
 def simulate(
-    ebn0_db: float | Sequence[float] = 7.0,
+    ebn0_db: float | Sequence[float] = 10.0,
     *,
     chips: int = 256,
     users: int | Sequence[int] = 64,
@@ -230,13 +230,12 @@ def _receiver(link: _Link, chunk: int, name: str) -> Any:
 
     noise = np.float32(1)
     shapes = _transmitter(link, chunk).eval_shape(np.uint32(0), np.int32(0), noise)
-    shardings = {
-        "in_shardings": (_everywhere("frames"), _everywhere()),
-        "out_shardings": _everywhere(),
-    }
-    return (
-        jax.jit(shard_frames(count_errors, (0, None)), **shardings).lower(shapes, noise).compile()
-    )  # type: ignore[call-overload]
+    receive = jax.jit(
+        shard_frames(count_errors, (0, None)),
+        in_shardings=(_everywhere("frames"), _everywhere()),
+        out_shardings=_everywhere(),
+    )
+    return receive.lower(shapes, noise).compile()
 
 
 def _decide(link: _Link, name: str, S: Array, y: Array, noise: Array) -> tuple[Array, Array]:

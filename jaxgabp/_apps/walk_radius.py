@@ -43,7 +43,7 @@ class _Search(NamedTuple):
 @jax.jit
 @mixed_arithmetic
 def _walk_radius(block: Block) -> Array:
-    """Maximise the Rayleigh quotient along conjugate directions: power steps crawl on a large grid."""
+    """Maximise the Rayleigh quotient by conjugate steps: power steps crawl on a large grid."""
     batch, dtype = block_batch(block), working_dtype(block.values)
     block = aligned_block(
         block.with_values(lax.stop_gradient(block.values).astype(dtype)), len(batch)

@@ -17,7 +17,7 @@ class FileError(ValueError):
 def check_size(
     path: Path, shape: tuple[int, ...], entries: int | None = None, line: int | None = None
 ) -> None:
-    """Refuse a header before anything of its size is allocated. `entries` is for sparse matrices."""
+    """Refuse a header before anything of its size is allocated. `entries` is for sparse ones."""
     stored, size = math.prod(shape) if entries is None else entries, " × ".join(map(str, shape))
     if stored > MAX_ENTRIES or max(shape, default=0) > MAX_DIMENSION:
         limits = f"{MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,} entries"

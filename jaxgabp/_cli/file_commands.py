@@ -115,7 +115,8 @@ def _finish(
         else ""
     )
     print(
-        f"Wrote {args.out}: {converged.sum()} of {converged.size} converged in {arrays['x'].dtype}{worst}."
+        f"Wrote {args.out}: {converged.sum()} of {converged.size} converged "
+        f"in {arrays['x'].dtype}{worst}."
     )
     failures = [w for w in caught if w.category is ConvergenceWarning]
     for failure in failures:

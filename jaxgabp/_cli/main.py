@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     simulate = commands.add_parser("simulate", help="measure bit error rates")
     simulate.set_defaults(run=run_simulate, x64=False)
     add = simulate.add_argument
-    add("--ebn0", type=float, nargs="+", metavar="DB", help="Eb/N0 in decibels (default: 7)")
+    add("--ebn0", type=float, nargs="+", metavar="DB", help="Eb/N0 in decibels (default: 10)")
     add("--chips", type=int, default=256, help="chips or antennas (default: 256)")
     sizes = simulate.add_mutually_exclusive_group()
     sizes.add_argument("--users", type=int, nargs="+", help="numbers of users (default: 64)")

@@ -44,7 +44,7 @@ class _Header(NamedTuple):
 
 
 def read_matrix_market(path: Path) -> Any:
-    """A SciPy sparse array for the coordinate format and a NumPy array for the other, in 64 bits."""
+    """A sparse array for the coordinate format and a dense one for the other, in 64 bits."""
     with _open_text(path) as text:
         lines = _numbered_lines(path, text)
         header = _read_header(path, lines)
@@ -192,7 +192,7 @@ def _mirrored(
     off, n = rows != columns, header.shape[0]
     if (rows < columns).any():
         twice = (rows < columns) & np.isin(columns * n + rows, rows * n + columns)
-        cause = f"this entry and its mirror are both given in a {header.symmetry} file, which is ambiguous"
+        cause = f"an entry and its mirror in a {header.symmetry} file are ambiguous"
         _refuse(
             path, places, twice, f"{cause}. Keep one triangle, or write 'general' in the banner"
         )

@@ -118,7 +118,7 @@ def _read_mat(path: Path, start: bytes) -> dict[str, Any]:
         )
     for _, shape, kind in scipy.io.whosmat(path, appendmat=False):
         check_size(path, shape[:1] if kind == "sparse" else shape)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in scipy.io.loadmat(path, appendmat=False).items():
         if name.startswith("__"):
             continue

@@ -26,7 +26,7 @@ def run_simulate(args: argparse.Namespace) -> int:
     is_demo = not (users or args.ebn0 or args.target_errors) and args.constellation == "bpsk"
     default = ("accelerated", "plain_correlation" if is_demo else "matched_filter")
     result = simulate(
-        args.ebn0 or 7.0,
+        args.ebn0 or 10.0,
         chips=args.chips,
         users=users or 64,
         detectors=args.detectors or default,
@@ -60,7 +60,7 @@ def _report(result: Simulation) -> Iterator[str]:
         noise = f", noise variance {first.noise_var:.3g}" * (
             len({p.noise_var for p in result.points}) == 1
         )
-        yield f"{first.chips} chips, {first.constellation}, a new channel for each frame, {chips}{noise}"
+        yield f"{first.chips} chips, {first.constellation}, {chips} new in each frame{noise}"
         yield f"device: {jax.device_count()} x {jax.devices()[0].device_kind}\n"
     yield f"{result}\n"
     for name in dict.fromkeys(point.detector for point in result.points):
@@ -73,4 +73,4 @@ def _report(result: Simulation) -> Iterator[str]:
             )
         else:
             speed = frames / sum(p.frames / p.frames_per_second for p in points)
-            yield f"{name}: {speed:,.0f} frames a second, not counting compilation; {failed} of {frames} failed."
+            yield f"{name}: {speed:,.0f} frames a second once compiled; {failed} failed."

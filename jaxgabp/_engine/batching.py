@@ -10,23 +10,28 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxgabp._engine.job import Frames, Matrices, Result, Setup, map_batched
-from jaxgabp._engine.shared_matrix import build_filter, filter_pays, filter_tile
+from jaxgabp._engine.shortcuts import (
+    attempt_filter,
+    attempt_steps,
+    build_filter,
+    filter_pays,
+    finish,
+    has_shortcut,
+)
 from jaxgabp._engine.tiling import (
     Axes,
     even_share,
+    filter_tile_frames,
     find_axes,
     map_tiles,
     matrices_at,
     part,
     tile_shape,
 )
-from jaxgabp._engine.verdict import examine, solve_tile
+from jaxgabp._engine.verdict import find_fault, solve_tile
 from jaxgabp._layouts.systems import Operator
 from jaxgabp._numerics import for_batch, real_dtype
 from jaxgabp._tracing import mixed_arithmetic, varying_like
-
-_FILTER_TILE_FACTOR = 4
-"""Multiplying by a filter keeps fewer arrays alive than iterating, so its tiles are larger."""
 
 
 def solve_batch(
@@ -92,7 +97,13 @@ def _load(
 
     operator = tile.system.load(dtype, adjoint)
     operator.diagonal = for_batch(operator.diagonal, batch)
-    return operator, for_batch(tile.setup or examine(operator, tile.method, thorough), batch)
+    setup = tile.setup
+    if setup is None:
+        is_lazy = has_shortcut(tile) and not thorough
+        setup = Setup(
+            tile.method._prepare(operator, thorough), None if is_lazy else find_fault(operator)
+        )
+    return operator, for_batch(setup, batch)
 
 
 def _solve_tiles(
@@ -107,7 +118,7 @@ def _solve_tiles(
     shape = tile_shape(matrices, counts, dtype)
     filtered = filter_pays(matrices, frames, counts)
     if filtered:
-        shape = 1, even_share(counts[1], _FILTER_TILE_FACTOR * shape[1])
+        shape = 1, even_share(counts[1], filter_tile_frames(matrices, dtype))
 
     def matrix_row(first: Array | int) -> tuple[Result, Setup | None]:
         """All the right-hand sides of one tile of matrices, which is examined once."""
@@ -121,10 +132,18 @@ def _solve_tiles(
                     a = part(a, corner, shape[axis], axis)
                 return a
 
-            own = jax.tree.map(cut, frames)
-            own = own._replace(rhs=for_batch(own.rhs, shape[: axes.rank]))
-            if known is not None:
-                result, learnt = filter_tile(operator, tile.method, setup, known, own), setup
+            def read_frames() -> Frames:
+                own = jax.tree.map(cut, frames)
+                return own._replace(rhs=for_batch(own.rhs, shape[: axes.rank]))
+
+            own = read_frames()
+            if has_shortcut(tile):
+                attempt = (
+                    attempt_filter(operator, known, own.rhs)
+                    if known
+                    else attempt_steps(operator, setup, own)
+                )
+                result, learnt = finish(operator, tile.method, setup, read_frames, attempt), setup
             else:
                 result, learnt = solve_tile(operator, tile.method, setup, own)
             return result, learnt if keep_setup else None

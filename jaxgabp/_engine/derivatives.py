@@ -100,7 +100,9 @@ def _residual_tangent(data: tuple[System, Rhs], tangents: Any, x: Array) -> Arra
 
     def residual(*moved: Array) -> Array:
         replaced = dict(zip(moving, moved, strict=True))
-        system, rhs = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        system, rhs = jax.tree.unflatten(
+            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return system.residual(rhs, x)
 
     return jax.jvp(residual, [leaves[i] for i in moving], [dots[i] for i in moving])[1]

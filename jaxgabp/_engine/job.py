@@ -20,10 +20,10 @@ T = TypeVar("T")
 class Setup(NamedTuple):
     """All that a solve finds out about a matrix before it reads h."""
 
-    fault: Array
-    """A `Status` that the matrix earns whatever h is, or `RUNNING`."""
     state: Any
     """The method's loading and precision messages."""
+    fault: Any = None
+    """A `Status` that the matrix earns whatever h is, or `RUNNING`; None until it is needed."""
 
 
 class Matrices(NamedTuple):

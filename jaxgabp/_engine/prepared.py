@@ -94,7 +94,7 @@ def _prepare(block: Block, method: Method, batch: tuple[int, ...]) -> tuple[Meth
     method = aligned_method(method, rank, dtype)
     method = jax.tree.map(lambda a: jnp.broadcast_to(a, batch + a.shape[-1:]), method)
     if 0 in batch or 0 in block.shape:
-        return method, Setup(jnp.zeros((*batch, 1), jnp.int32), None)
+        return method, Setup(None, jnp.zeros((*batch, 1), jnp.int32))
     system = Square(aligned_block(lax.stop_gradient(block), rank))
     return method, prepare_batch(Matrices(system, method), rank, dtype)
 

@@ -137,7 +137,7 @@ def common_batch(options: Options | None = None, **shapes: tuple[int, ...]) -> t
 
 
 def aligned(a: Any, rank: int, core: int = 1) -> Array:
-    """`a`, whose last `core` axes are not batch axes, with `rank` batch axes and one or more others."""
+    """`a` with `rank` batch axes before its last `core` axes. A scalar gains one such axis."""
     a = jnp.asarray(a)
     return lax.broadcast_to_rank(a if core else a[..., None], rank + max(core, 1))
 

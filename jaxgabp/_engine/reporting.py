@@ -29,18 +29,28 @@ class ConvergenceError(RuntimeError):
 
 
 _ADVICE = {
-    Status.MAX_STEPS: "the steps ran out, and x is the best iterate. Raise max_steps or loosen rtol; "
-    "Accelerated() needs the fewest steps",
-    Status.PRECISION_LIMIT: "rounding stalled progress above the tolerance, and x is the best iterate. "
-    "Loosen rtol, or use 64 bits: jax.config.update('jax_enable_x64', True) and float64 input (without "
-    "that setting, JAX rounds float64 input to 32 bits). If 64 bits stall too, the matrix may be singular",
+    Status.MAX_STEPS: (
+        "the steps ran out, and x is the best iterate. Raise max_steps or loosen rtol; "
+        "Accelerated() needs the fewest steps"
+    ),
+    Status.PRECISION_LIMIT: (
+        "rounding stalled progress above the tolerance, and x is the best iterate. Loosen rtol, or "
+        "use 64 bits: jax.config.update('jax_enable_x64', True) and float64 input (without that "
+        "setting, JAX rounds float64 input to 32 bits). If 64 bits stall too, the matrix may be "
+        "singular"
+    ),
     Status.DIVERGED: "the messages diverged, and x is NaN. Use Accelerated(), or loading='auto'",
-    Status.NOT_POSITIVE_DEFINITE: "the matrix is not positive definite (or ridge or noise_var is "
-    "negative), and x is NaN. Add to its diagonal, or use lstsq",
-    Status.NOT_SYMMETRIC: "the matrix is not symmetric (Hermitian), and x is NaN. Give both "
-    "triangles, or use lstsq",
-    Status.NOT_FINITE: "the input holds a NaN or an infinity, or the answer overflows, and x is NaN. "
-    "Check the input and its scale",
+    Status.NOT_POSITIVE_DEFINITE: (
+        "the matrix is not positive definite (or ridge or noise_var is negative), and x is NaN. "
+        "Add to its diagonal, or use lstsq"
+    ),
+    Status.NOT_SYMMETRIC: (
+        "the matrix is not symmetric (Hermitian), and x is NaN. Give both triangles, or use lstsq"
+    ),
+    Status.NOT_FINITE: (
+        "the input holds a NaN or an infinity, or the answer overflows, and x is NaN. "
+        "Check the input and its scale"
+    ),
 }
 
 

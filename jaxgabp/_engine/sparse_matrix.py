@@ -62,7 +62,7 @@ class SparseMatrix:
         values = to_device(as_array("values", values))
         if values.shape[-1:] != (self.nnz,):
             raise ValueError(
-                f"values must have shape (..., {self.nnz}), one for each stored entry, not {values.shape}"
+                f"values must have shape (..., {self.nnz}), one for each entry, not {values.shape}"
             )
         return SparseMatrix(values, self._pattern)
 
@@ -155,7 +155,7 @@ def _ints(shape: tuple[Any, ...]) -> tuple[int, int]:
 def _check_size(name: str, shape: tuple[int, ...], entries: int) -> None:
     if 2 * (max(shape[-2:]) + entries) > MAX_INDEX:
         raise ValueError(
-            f"{name} has shape {shape} and {entries} entries, which is too large for 32-bit indices"
+            f"{name} has shape {shape} and {entries} entries: too large for 32-bit indices"
         )
 
 
@@ -175,7 +175,7 @@ def _from_dense(name: str, dense: Any) -> SparseMatrix:
 def _as_bcoo(name: str, J: Any) -> Any:
     if J.n_sparse != 2 or J.n_dense:
         raise ValueError(
-            f"{name} must have exactly its last two axes sparse, but it has n_batch={J.n_batch} and "
+            f"{name} must have just its last two axes sparse, but it has n_batch={J.n_batch} and "
             f"n_dense={J.n_dense}. Build it with n_batch={max(J.ndim - 2, 0)} and n_dense=0"
         )
     _check_size(name, J.shape, J.nse)

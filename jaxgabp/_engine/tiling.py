@@ -1,7 +1,7 @@
 """Cut a batch into tiles that stay in cache, and that wait only for their own slowest system.
 
-Tiles have the batch axes (matrices, right-hand sides), less any at the end that have size 1: on such
-an axis XLA spends kernels and copies, and fails to vectorise.
+Tiles have the batch axes (matrices, right-hand sides), less any at the end that have size 1: on
+such an axis XLA spends kernels and copies, and fails to vectorise.
 """
 
 import math
@@ -21,6 +21,9 @@ T = TypeVar("T")
 
 CPU_TILE_BYTES = 600_000
 """A little over half of a core's second-level cache."""
+CPU_ARRAY_BYTES = 2**18 - 1
+"""XLA splits a kernel with a larger output between threads. For so little work, waking them and
+moving the tile between their caches costs half as much again as the solve."""
 DEVICE_TILE_BYTES = 2**30
 """An accelerator wants all the work at once, so its tiles only bound the memory."""
 _VECTORS = 10
@@ -96,7 +99,7 @@ def tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple
     frame = item * (_VECTORS * matrices.system.size + block.shape[0])
     budget, least = CPU_TILE_BYTES if on_cpu() else DEVICE_TILE_BYTES, 1
     if matrices.method._keeps_messages:
-        frame += 4 * block.entry_count * item
+        frame += 6 * block.entry_count * item
     elif dense:
         budget = max(budget, 2 * matrix if counts[1] > 1 else 0)
         least = _LANES
@@ -106,7 +109,15 @@ def tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple
 
     sides = min(counts[1], max(least, (budget - matrix) // frame))
     count = max(1 if dense else least // sides, budget // (matrix + sides * frame), 1)
+    if on_cpu() and dense:
+        count = min(count, max(1, CPU_ARRAY_BYTES // matrix))
     return even_share(counts[0], count), even_share(counts[1], sides)
+
+
+def filter_tile_frames(matrices: Matrices, dtype: Any) -> int:
+    """How many right-hand sides to multiply by an inverse at once."""
+    budget = CPU_ARRAY_BYTES if on_cpu() else DEVICE_TILE_BYTES // _VECTORS
+    return max(4 * _LANES, budget // (max(matrices.system.block.shape) * np.dtype(dtype).itemsize))
 
 
 def even_share(total: int, most: int) -> int:

@@ -7,13 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgabp._engine.job import Frames, Result, Setup
-from jaxgabp._layouts.base import LinearMap
 from jaxgabp._layouts.systems import Operator, Rhs
-from jaxgabp._methods.base import Correction, Method, Request
+from jaxgabp._methods.base import Method, Request
 from jaxgabp._numerics import (
     binary_scale,
-    epsilon,
-    inner,
     magnitude_bits,
     norm,
     probe_vector,
@@ -25,34 +22,22 @@ from jaxgabp._tracing import while_loop
 
 _ASYMMETRY = 1e-3
 """Relative asymmetry above this is refused. Below it, the true residual decides."""
-_AIM = 0.75
+AIM = 0.75
 """Methods aim at this share of the tolerance, which leaves room for rounding."""
-_NORM_ERROR = 1.002
+NORM_ERROR = 1.002
 """Covers the rounding of the norms themselves."""
 
 
-def examine(operator: Operator, method: Method, thorough: bool = False) -> Setup:
-    """Look for faults in each matrix, and prepare the method."""
-    probe, echo = _probe(operator, operator.apply)
-    spread = inner(echo - probe, echo - probe) / inner(probe, probe)
-    return Setup(find_fault(operator, echo), method._prepare(operator, spread, thorough))
-
-
-def _probe(operator: Operator, product: LinearMap) -> tuple[Array, Array]:
-    """A fixed irregular vector, and its image under the matrix scaled to a unit diagonal."""
-    unit = lax.rsqrt(operator.diagonal)
-    probe = probe_vector(unit)
-    return probe, scaled(product((probe * unit).astype(operator.block.values.dtype)), unit)
-
-
-def find_fault(operator: Operator, echo: Array | None = None) -> Array:
+def find_fault(operator: Operator) -> Array:
     """A `Status` that the matrix earns whatever h is, or `RUNNING`. It costs a product each way."""
     fault = jnp.where(operator.has_bad_diagonal(), Status.NOT_POSITIVE_DEFINITE, RUNNING)
     if operator.semidefinite:
         finite = jnp.isfinite(total(operator.diagonal))
     else:
-        echo = _probe(operator, operator.apply)[1] if echo is None else echo
-        skew = norm(echo - _probe(operator, operator.apply_adjoint)[1])
+        unit = lax.rsqrt(operator.diagonal)
+        probe = (probe_vector(unit) * unit).astype(operator.block.values.dtype)
+        echo = scaled(operator.apply(probe), unit)
+        skew = norm(echo - scaled(operator.apply_adjoint(probe), unit))
         fault = jnp.where(skew > _ASYMMETRY * norm(echo), Status.NOT_SYMMETRIC, fault)
         finite = jnp.isfinite(skew)
     return jnp.where(finite, fault, Status.NOT_FINITE).astype(jnp.int32)
@@ -96,22 +81,24 @@ class _Round(NamedTuple):
 
 
 def solve_tile(
-    operator: Operator, method: Method, setup: Setup, frames: Frames
+    operator: Operator, method: Method, setup: Setup, frames: Frames, skip: Array | bool = False
 ) -> tuple[Result, Setup]:
-    """Refine x in rounds until the true residual passes or stops falling. One round is the rule."""
+    """Refine x in rounds, mostly one, until the true residual passes or stops falling."""
     rhs, h, scale, lost = _to_unit_size(operator, frames.rhs)
     reference = norm(h)
-    tolerance = jnp.maximum(frames.rtol * reference, frames.atol / scale) / _NORM_ERROR - lost
+    tolerance = jnp.maximum(frames.rtol * reference, frames.atol / scale) / NORM_ERROR - lost
     max_steps = method._default_steps(h.shape[-1]) if frames.max_steps is None else frames.max_steps
 
     def refine(now: _Round) -> _Round:
         active = now.status == RUNNING
-        goal = _AIM * jnp.maximum(tolerance, 0)
+        goal = AIM * jnp.maximum(tolerance, 0)
         request = Request(now.r, goal, max_steps - now.steps, active, now.is_first, rhs.observed)
         found = method._correct(operator, now.state, request)
         # The round trip judges x as the caller will get it, after any overflow or underflow.
         x = scaled(scaled(now.x + found.dx, scale), 1 / scale)
-        r, size, passes = _measure(operator, rhs, x, found, tolerance, active)
+        r, error = operator.compensated_residual(rhs, x)
+        size = norm(r)
+        passes = size + error <= tolerance
 
         steps = now.steps + found.steps
         unfinished = jnp.where(steps >= max_steps, Status.MAX_STEPS, RUNNING)
@@ -119,7 +106,7 @@ def solve_tile(
         status = jnp.where(found.outcome == RUNNING, status, found.outcome)
         status = jnp.where(jnp.isfinite(size) | ~has_answer(status), status, Status.NOT_FINITE)
         status = jnp.where(passes, Status.CONVERGED, status)
-        # At the rounding floor the residual no longer ranks iterates, and the refined one is nearer.
+        # At the rounding floor the residual no longer ranks iterates; the refined one is nearer.
         refined = (found.outcome == RUNNING) & ~now.is_first & (size < 2 * now.size)
         keep = active & (passes | refined | (size < now.size))
         return _Round(
@@ -133,7 +120,9 @@ def solve_tile(
             state=found.state,
         )
 
-    status = jnp.where(jnp.isfinite(scale), setup.fault, Status.NOT_FINITE).astype(jnp.int32)
+    fault = find_fault(operator) if setup.fault is None else setup.fault
+    status = jnp.where(jnp.isfinite(scale), fault, Status.NOT_FINITE)
+    status = jnp.where(skip, Status.CONVERGED, status).astype(jnp.int32)
     count, cold = jnp.zeros_like(status), jnp.ones_like(status, bool)
     start = _Round(jnp.zeros_like(h), h, reference, status, count, count, cold, setup.state)
     if frames.x0 is not None:
@@ -144,7 +133,7 @@ def solve_tile(
     x = jnp.where(usable, scaled(end.x, scale), jnp.nan)
     residual = (end.size + lost) / jnp.where(reference > 0, reference, jnp.where(lost > 0, lost, 1))
     result = Result(x, end.status, jnp.where(usable, residual, jnp.nan), end.steps, end.sweeps)
-    return result, setup._replace(state=end.state)
+    return result, Setup(end.state, fault)
 
 
 def _warm_start(operator: Operator, rhs: Rhs, x0: Array, tolerance: Array, cold: _Round) -> _Round:
@@ -160,36 +149,3 @@ def _warm_start(operator: Operator, rhs: Rhs, x0: Array, tolerance: Array, cold:
         size=jnp.where(warm, jnp.finfo(size.dtype).max, cold.size),
         is_first=~warm,
     )
-
-
-def _measure(
-    operator: Operator, rhs: Rhs, x: Array, found: Correction, tolerance: Array, active: Array
-) -> tuple[Array, Array, Array]:
-    """The true residual, its norm, and whether it passes beyond the doubt of rounding."""
-
-    def compensated() -> tuple[Array, Array, Array]:
-        r, error = operator.compensated_residual(rhs, x)
-        size = norm(r)
-        return r, size, size + error <= tolerance
-
-    if found.predicted is None:
-        return compensated()
-
-    r = operator.residual(rhs, x)
-    size = norm(r)
-    # Two gauges of the rounding in r. One follows from |Jᵢⱼ|² ≤ Jᵢᵢ Jⱼⱼ. The other, the gap to the
-    # residual that the method reached by other arithmetic, sees errors that pile up in long sums.
-    terms = jnp.sqrt(inner(x, scaled(x, operator.diagonal)))
-    if rhs.observed is not None:
-        terms += 0.5 * norm(rhs.observed)
-    bound = epsilon(x) * (0.5 + 4 / x.shape[-1]) * jnp.sqrt(total(operator.diagonal)) * terms
-    doubt = bound + norm(r - found.predicted)
-    sure = (size + doubt <= tolerance) & ((found.steps > 0) | (terms == 0))
-    # Far above the tolerance and with no steps left, more digits would change nothing.
-    clear = sure | ~active | ((found.outcome != RUNNING) & (size > tolerance + 1e3 * doubt))
-
-    def recheck() -> tuple[Array, Array, Array]:
-        fine_r, fine_size, passes = compensated()
-        return fine_r, jnp.where(clear, size, fine_size), jnp.where(clear, sure, passes)
-
-    return lax.cond(clear.all(), lambda: (r, size, sure), recheck)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
+from jaxgabp._numerics import abs2
+
 LinearMap = Callable[[Array], Array]
 Term = Callable[..., tuple[Array, ...]]
 
@@ -17,8 +19,8 @@ Term = Callable[..., tuple[Array, ...]]
 class Messages(NamedTuple):
     """Table I's precision messages α and mean messages β, one of each per directed edge."""
 
-    alpha: Array
-    beta: Array
+    alpha: Any
+    beta: Any
 
 
 class Graph(Protocol):
@@ -122,6 +124,17 @@ class Block(abc.ABC):
         """Sum each output of `term(entry, v at its column, *by_row at its row)` along the rows."""
         terms = term(self.values, self.at_columns(v), *map(self.at_rows, by_row))
         return tuple(map(self.sum_rows, terms))
+
+    def column_squares(self) -> Array:
+        """Σᵢ |Aᵢⱼ|² for each column j."""
+        return self.sum_columns(abs2(self.values))
+
+    def mean_row_square(self, weights: Array) -> Array:
+        """The mean over rows i of Σⱼ wᵢ |Jᵢⱼ|² wⱼ, or an estimate of it."""
+        squares = (
+            abs(self.values) * self.at_rows(weights) * abs(self.values) * self.at_columns(weights)
+        )
+        return self.sum_rows(squares).mean(-1, keepdims=True)
 
     def schedule(self) -> "Schedule | None":
         """The order for ordered sweeps, where the pattern was analysed."""

@@ -1,35 +1,59 @@
 """The dense layout: messages are matrices, and sums over neighbours are matrix products."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgabp._layouts.base import Block, LinearMap, Messages, Term
-from jaxgabp._numerics import einsum, total
+from jaxgabp._numerics import abs2, einsum, real_product, scaled, total
 from jaxgabp._tracing import on_cpu, pytree, static
+
+_SAMPLED_ROWS = 4
+_FOLDS = 8
+
+
+class BothWays(NamedTuple):
+    """Element [j, i] is what node j received from i, and what it sent to i.
+
+    Each matrix is the other's transpose. Computing both is three times faster than transposing.
+    """
+
+    received: Array
+    sent: Array
 
 
 class DenseGraph(NamedTuple):
-    """A complete graph. Element [j, i] of each matrix belongs to the edge i → j."""
+    """A complete graph."""
 
     precision: Array
     coupling: Array
     """J with a zero diagonal."""
 
     def start(self) -> Messages:
-        return Messages(jnp.zeros_like(self.coupling.real), jnp.zeros_like(self.coupling))
+        alpha, beta = jnp.zeros_like(self.coupling.real), jnp.zeros_like(self.coupling)
+        return Messages(BothWays(alpha, alpha), BothWays(beta, beta))
 
     def sweep(self, messages: Messages, precision: Array, potential: Array) -> Messages:
-        node = self.beliefs(messages, precision, potential)
-        gain = self.coupling / (node.alpha[..., None, :] - messages.alpha.mT)
-        cavity_beta = node.beta[..., None, :] - messages.beta.mT
-        return Messages(alpha=-(gain * self.coupling.conj()).real, beta=-gain * cavity_beta)
+        node, (alpha, beta), J = (
+            self.beliefs(messages, precision, potential),
+            messages,
+            self.coupling,
+        )
+        inward = J / (node.alpha[..., None, :] - alpha.sent)
+        outward = J.conj() / (node.alpha[..., :, None] - alpha.received)
+        return Messages(
+            alpha=BothWays(-(inward * J.conj()).real, -(outward * J).real),
+            beta=BothWays(
+                -inward * (node.beta[..., None, :] - beta.sent),
+                -outward * (node.beta[..., :, None] - beta.received),
+            ),
+        )
 
     def beliefs(self, messages: Messages, precision: Array, potential: Array) -> Messages:
-        return Messages(
-            precision + total(messages.alpha)[..., 0], potential + total(messages.beta)[..., 0]
-        )
+        alpha, beta = (total(kind.received)[..., 0] for kind in messages)
+        return Messages(precision + alpha, potential + beta)
 
     def walks(self, v: Array) -> Array:
         return _times(abs(self.coupling), v, transposed=False)
@@ -61,10 +85,15 @@ class DenseBlock(Block):
         return v[..., :, None] if self.transposed else v[..., None, :]
 
     def sum_rows(self, entries: Array) -> Array:
-        return entries.sum(-2) if self.transposed else total(entries)[..., 0]
+        if not self.transposed:
+            return total(entries)[..., 0]
+        if not on_cpu():
+            return entries.sum(-2)
+        ones = jnp.ones(entries.shape[:-1], entries.dtype)
+        return _times(entries, ones, transposed=True)
 
     def sum_columns(self, entries: Array) -> Array:
-        return total(entries)[..., 0] if self.transposed else entries.sum(-2)
+        return self.adjoint().sum_rows(entries)
 
     def diagonal(self) -> Array:
         n = self.shape[0]
@@ -91,6 +120,22 @@ class DenseBlock(Block):
             return lax.complex(*jnp.split(parts, 2, axis=-1))
 
         return lambda v: product(v, self.transposed), lambda v: product(v, not self.transposed)
+
+    def column_squares(self) -> Array:
+        if self.transposed or not on_cpu() or self.shape[0] % _FOLDS:
+            return super().column_squares()
+        # Adding a few slabs of rows first spares writing out a square for every entry.
+        return self.sum_columns(
+            functools.reduce(jnp.add, map(abs2, jnp.split(self.values, _FOLDS, -2)))
+        )
+
+    def mean_row_square(self, weights: Array) -> Array:
+        rows = slice(None, None, -(-self.shape[0] // _SAMPLED_ROWS))
+        sample = self.values[..., rows, :]
+        squares = real_product(
+            scaled(sample, weights[..., rows, None]), scaled(sample, weights[..., None, :])
+        )
+        return total(squares.reshape(*squares.shape[:-2], -1)) / sample.shape[-2]
 
     def reduce_rows(self, term: Term, v: Array, *by_row: Array) -> tuple[Array, ...]:
         reduce = super().reduce_rows

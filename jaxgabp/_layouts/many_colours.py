@@ -1,8 +1,8 @@
 """Ordered sweeps on any graph: messages pass from earlier colours to later, and means come back.
 
 With L and U the couplings to earlier and later nodes, and P the precisions after the messages, the
-sweep applies the inverse of (P + L) P⁻¹ (P + U). Conjugate steps run on (P + L)⁻¹ J (P + U)⁻¹, which
-by Eisenstat's rearrangement costs one pass over the edges. All is scaled so that P = I.
+sweep applies the inverse of (P + L) P⁻¹ (P + U). Conjugate steps run on (P + L)⁻¹ J (P + U)⁻¹,
+which by Eisenstat's rearrangement costs one pass over the edges. All is scaled so that P = I.
 """
 
 from typing import NamedTuple
@@ -135,7 +135,7 @@ class _Sweeps(NamedTuple):
         return r
 
     def residual_size(self, r: Array) -> Array:
-        # The true residual is (I + L) r, which would cost another half sweep. It tends to be larger.
+        # The true residual is (I + L) r, which would cost half a sweep. It tends to be larger.
         unscaled = scaled(r, 1.5 / self.settled.scale)
         return inner(unscaled, unscaled, 0)
 

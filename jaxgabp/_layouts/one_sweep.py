@@ -16,7 +16,8 @@ class OneSweep(NamedTuple):
     """
 
     operator: Operator
-    load: Array
+    load: Array | None
+    """None on the bipartite graph, where a step's product is itself a sweep there and back."""
     inverse_diagonal: Array
     axis: int = -1
 
@@ -30,6 +31,8 @@ class OneSweep(NamedTuple):
         return self.operator.apply(p)
 
     def precondition(self, r: Array, boost: Array) -> Array:
+        if self.load is None:
+            return scaled(r, self.inverse_diagonal)
         # Up to the factor load², which conjugate steps ignore.
         echo = self.operator.apply(scaled(r, self.inverse_diagonal))
         return scaled(scaled(r, 1 + boost * self.load) - echo, self.inverse_diagonal)

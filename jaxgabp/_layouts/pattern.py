@@ -25,8 +25,8 @@ class Pattern:
         self.shape = shape
         self.indptr, self.columns = (np.array(a, dtype=np.int32) for a in (indptr, columns))
         self.indptr.flags.writeable = self.columns.flags.writeable = False
-        digest = hashlib.sha256(self.indptr)
-        digest.update(self.columns)
+        digest = hashlib.sha256(self.indptr.data)
+        digest.update(self.columns.data)
         self._key = shape, digest.digest()
 
     def __eq__(self, other: object) -> bool:

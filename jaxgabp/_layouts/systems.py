@@ -9,7 +9,7 @@ from jax import Array
 from jaxgabp._layouts.base import Block, Graph, LinearMap, Schedule
 from jaxgabp._layouts.bipartite import BipartiteGraph
 from jaxgabp._layouts.compensated import compensated_product, two_sum
-from jaxgabp._numerics import abs2, norm, real_dtype, scaled, total
+from jaxgabp._numerics import norm, real_dtype, scaled, total
 from jaxgabp._tracing import pytree, static
 
 
@@ -190,7 +190,7 @@ class _NormalOperator(Operator):
     def __init__(self, block: Block, ridge: Array) -> None:
         self.block, self._ridge = block, ridge
         self._forward, self._adjoint = block.products()
-        diagonal = block.sum_columns(abs2(block.values)) + ridge
+        diagonal = block.column_squares() + ridge
         rows, columns = block.shape
         if rows < columns:
             # One scale for all unknowns keeps every iterate in the row space of A.

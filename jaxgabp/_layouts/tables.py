@@ -4,6 +4,7 @@ Arrays here have the node or the entry on the first axis and the batch behind it
 fetches a contiguous run of systems.
 """
 
+import dataclasses
 import functools
 import operator
 from typing import Any, NamedTuple, TypeVar
@@ -141,12 +142,10 @@ def build_table(rows: Index, columns: Index, slots: Index, count: int) -> Table:
     lowest = int((columns - rows).min(initial=0))
     offsets = np.flatnonzero(np.bincount(columns - rows - lowest)) + lowest
     if 0 < len(offsets) <= min(_FUSED_WIDTH, 2 * len(rows) / max(count, 1)):
-        table_slots = np.full((len(offsets), count), -1, np.int32)
-        table_slots[np.searchsorted(offsets, columns - rows), rows] = slots
-        unused = np.zeros(0, np.int32)
-        return Table(
-            *as_indices(unused, table_slots, unused, unused, unused), tuple(offsets.tolist())
-        )  # type: ignore[misc]
+        diagonals, unused = np.full((len(offsets), count), -1, np.int32), np.zeros(0, np.int32)
+        diagonals[np.searchsorted(offsets, columns - rows), rows] = slots
+        arrays = as_indices(unused, diagonals, unused, unused, unused)
+        return dataclasses.replace(Table(*arrays), offsets=tuple(offsets.tolist()))
     rank, degree = rank_in_group(rows, count)
     longer = count - np.cumsum(np.bincount(degree, minlength=1))
     width = int(np.count_nonzero(_SCATTER_COST * longer > count))

@@ -36,8 +36,6 @@ class Correction(NamedTuple):
     steps: Array
     sweeps: Array
     state: Any
-    predicted: Array | None = None
-    """r − J dx, if it was found without that product; it lets the engine gauge rounding errors."""
 
 
 class Method(abc.ABC):
@@ -69,10 +67,9 @@ class Method(abc.ABC):
         """`max_steps` when the caller gives none."""
 
     @abc.abstractmethod
-    def _prepare(self, operator: Operator, spread: Array, thorough: bool) -> Any:
+    def _prepare(self, operator: Operator, thorough: bool) -> Any:
         """The loading and the precision messages: all that does not depend on h.
 
-        `spread` is the mean square of the eigenvalues of R, where I − R is J with a unit diagonal.
         With `thorough` the results are for many solves, so more work on them pays.
         """
 

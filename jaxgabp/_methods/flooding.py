@@ -40,7 +40,7 @@ class Tuning(NamedTuple):
 
 
 class _Learnt(NamedTuple):
-    alpha: Array
+    alpha: Any
     tuning: Tuning
 
 
@@ -86,10 +86,10 @@ class Flooding(Method):
     def _can_retreat(self, tuning: Tuning) -> Array:
         return tuning.caution > _LEAST_CAUTION
 
-    def _prepare(self, operator: Operator, spread: Array, thorough: bool) -> _Learnt:
+    def _prepare(self, operator: Operator, thorough: bool) -> _Learnt:
         asked, graph = self._loading(), operator.graph()
         if not isinstance(asked, str):
-            loading = ceiling = asked + jnp.zeros_like(operator.diagonal)
+            loading = ceiling = jnp.zeros_like(operator.diagonal) + asked
         elif asked == "auto":
             ceiling = walk_summable_loading(operator)
             loading = automatic_loading(operator, ceiling)
@@ -161,8 +161,11 @@ class Flooding(Method):
         )
         end = while_loop(lambda now: now.active.any(), outer_step, start)
         # Every right-hand side learns the same about its matrix, so the first speaks for all.
-        learnt = end.outcome == RUNNING, _Learnt(end.iterate.messages.alpha, end.tuning)
-        state = select(*jax.tree.map(lambda a: a[:, :1] if r.ndim == 3 else a, learnt), state)
+        outcome, learnt = jax.tree.map(
+            lambda a: a[:, :1] if r.ndim == 3 else a,
+            (end.outcome, _Learnt(end.iterate.messages.alpha, end.tuning)),
+        )
+        state = select(outcome == RUNNING, learnt, state)
         return Correction(end.best, end.outcome, end.steps, end.iterate.sweeps, state)
 
 
