@@ -54,16 +54,20 @@ def signed_radius(operator: Operator) -> Array:
     return norm(lax.fori_loop(0, _RADIUS_STEPS, power_step, start))
 
 
-def automatic_loading(operator: Operator, safe: Array) -> Array:
-    """A loading a little above where GaBP starts to converge, and no more than `safe`.
+def automatic_loading(operator: Operator) -> tuple[Array, Array]:
+    """A loading a little above where GaBP starts to converge, and a safe one that bounds it.
 
     The outer steps grow in proportion to the loading, so the best one is small. GaBP's means
     converge long before walk-summability: once the loaded diagonal exceeds the signed radius.
     That is no proof, so the methods watch for divergence and then call `raised_loading`.
     """
+    # Twice the walk-summable loading, since right at that boundary GaBP can be very slow.
+    safe = 2 * walk_summable_loading(operator)
     radius = signed_radius(operator) - operator.cancelled_radius()
     tuned = jnp.interp(radius, *(jnp.array(v, radius.dtype) for v in _BEST_LOADING))
-    return jnp.minimum(jnp.maximum(tuned, _RADIUS_MARGIN * radius - 1) * operator.diagonal, safe)
+    return jnp.minimum(
+        jnp.maximum(tuned, _RADIUS_MARGIN * radius - 1) * operator.diagonal, safe
+    ), safe
 
 
 def raised_loading(operator: Operator, loading: Array, safe: Array) -> Array:

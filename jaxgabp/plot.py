@@ -13,7 +13,7 @@ from jaxgabp._apps.unrolled import History
 from jaxgabp._engine.problem import as_block, block_batch
 from jaxgabp._engine.solve import solve
 from jaxgabp._layouts.systems import Square
-from jaxgabp._loading import automatic_loading, dominant_loading, walk_summable_loading
+from jaxgabp._loading import automatic_loading, dominant_loading
 from jaxgabp._methods.double_loop import DoubleLoop
 from jaxgabp._tracing import mixed_arithmetic
 
@@ -151,4 +151,4 @@ def loading_tradeoff(
 @mixed_arithmetic
 def _loadings(system: Square) -> tuple[jax.Array, jax.Array]:
     operator = system.load(jnp.promote_types(system.block.values.dtype, jnp.float32))
-    return dominant_loading(operator), automatic_loading(operator, walk_summable_loading(operator))
+    return dominant_loading(operator), automatic_loading(operator)[0]

@@ -68,7 +68,8 @@ def lstsq(
     """
     block = as_block("A", A, square=False)
     b = as_vectors("b", b, block.shape[0], f"A has {block.shape[0]} rows")
-    ridge, dtype = as_nonnegative("ridge", ridge), working_dtype(block.values, b)
+    dtype = working_dtype(block.values, b)
+    ridge = as_nonnegative("ridge", ridge, dtype)
     options = check_options(dtype, block.shape[1], method, rtol, atol, max_steps, x0)
     batch = common_batch(options, A=block_batch(block), b=b.shape[:-1], ridge=ridge.shape)
     solution = _lstsq(block, b, ridge, options, len(batch), bool(throw))

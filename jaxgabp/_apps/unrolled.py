@@ -98,7 +98,9 @@ def unroll(J: Any, h: Any, schedule: Schedule, *, ridge: Any = None) -> History:
         )
     block = as_block("J", J, square=ridge is None)
     h = as_vectors("h", h, block.shape[0], f"J has {block.shape[0]} rows")
-    ridge = None if ridge is None else as_nonnegative("ridge", ridge)
+    ridge = (
+        None if ridge is None else as_nonnegative("ridge", ridge, working_dtype(block.values, h))
+    )
     batch = common_batch(J=block_batch(block), h=h.shape[:-1], ridge=getattr(ridge, "shape", ()))
     return _unroll(block, h, schedule, ridge, batch)
 

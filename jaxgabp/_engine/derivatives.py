@@ -13,7 +13,7 @@ from jaxgabp._engine.job import Frames, Matrices, Result, Setup
 from jaxgabp._engine.reporting import is_failure, raise_when_run
 from jaxgabp._layouts.systems import Rhs, System
 from jaxgabp._status import has_answer
-from jaxgabp._tracing import mixed_arithmetic
+from jaxgabp._tracing import mixed_arithmetic, varying_like
 
 
 class Mode(NamedTuple):
@@ -31,19 +31,23 @@ def default_rtol(dtype: Any) -> float:
     return 1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def implicit_solve(matrices: Matrices, frames: Frames, mode: Mode) -> tuple[Result, Setup | None]:
     """Solve a batch, differentiably in the matrices and the right-hand sides."""
+    return _implicit(*varying_like((matrices, frames), (matrices, frames)), mode)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _implicit(matrices: Matrices, frames: Frames, mode: Mode) -> tuple[Result, Setup | None]:
     if mode.rough:
         frames = frames._replace(rtol=jnp.maximum(frames.rtol, jnp.sqrt(frames.rtol) / 4))
     return solve_batch(matrices, frames, keep_setup=mode.keep_setup)
 
 
-@functools.partial(implicit_solve.defjvp, symbolic_zeros=True)
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
 @mixed_arithmetic
 def _implicit_jvp(mode: Mode, primals: Any, tangents: Any) -> tuple[Any, Any]:
     matrices, frames = primals
-    result, setup = implicit_solve(matrices, frames, Mode(mode.throw, keep_setup=True))
+    result, setup = _implicit(matrices, frames, Mode(mode.throw, keep_setup=True))
     output = result, setup if mode.keep_setup else None
     zeros = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), output)
 

@@ -66,7 +66,7 @@ def as_vectors(name: str, value: Any, n: int, because: str) -> Any:
     return vectors
 
 
-def as_nonnegative(name: str, value: Any) -> Any:
+def as_nonnegative(name: str, value: Any, dtype: Any) -> Any:
     """Real numbers that are at least 0. A NaN, or a traced negative, gets a status instead."""
     array = as_array(name, value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
@@ -77,7 +77,8 @@ def as_nonnegative(name: str, value: Any) -> Any:
             raise ValueError(
                 f"{name} must not be negative, but it holds {np.asarray(array)[negative].min()}"
             )
-    return array
+    # One type whatever was given, so that 1 after 0.5 compiles nothing.
+    return array.astype(real_dtype(dtype)) if isinstance(array, np.ndarray) else array
 
 
 def check_method(method: Any) -> Method:

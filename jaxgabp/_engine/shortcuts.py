@@ -104,7 +104,16 @@ def attempt_steps(operator: Operator, setup: Setup, frames: Frames) -> Attempt:
         terms += 0.5 * jnp.sqrt(trace) * norm(frames.rhs.observed)
     doubt = epsilon(x) * (0.5 + 4 / x.shape[-1]) * terms + norm(r - end.r)
     unsure = operator.has_bad_diagonal() | ((end.steps == 0) & (terms > 0))
+    if not operator.semidefinite:
+        unsure |= _first_row_is_not_mirrored(operator)
     return Attempt(x, norm(r), jnp.where(unsure, jnp.inf, doubt), reference, end.steps)
+
+
+def _first_row_is_not_mirrored(operator: Operator) -> Array:
+    """Catches a matrix given as one triangle, which the steps might solve as it stands."""
+    values, diagonal = operator.block.values, operator.diagonal
+    skew = values[..., 0, :] - values[..., :, 0].conj()
+    return inner(scaled(skew, 1 / diagonal), scaled(skew, 1 / diagonal[..., :1])) > 1e-6
 
 
 def build_filter(operator: Operator, method: Method, setup: Setup) -> Filter:

@@ -91,8 +91,7 @@ class Flooding(Method):
         if not isinstance(asked, str):
             loading = ceiling = jnp.zeros_like(operator.diagonal) + asked
         elif asked == "auto":
-            ceiling = walk_summable_loading(operator)
-            loading = automatic_loading(operator, ceiling)
+            loading, ceiling = automatic_loading(operator)
         else:
             loading = ceiling = _NAMED_LOADINGS[asked](operator)
         alpha = for_batch(graph.start().alpha, loading.shape[:-1])

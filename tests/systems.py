@@ -1,0 +1,117 @@
+"""Test systems, and float64 answers from NumPy."""
+
+import contextlib
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+import jaxgabp as gb
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("JAXGABP_DATA", ROOT.parent / "shared" / "data"))
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public test data folder is absent")
+
+FIXED = [gb.Accelerated(), gb.DoubleLoop(), gb.SingleLoop()]
+METHODS = [*FIXED, gb.Plain()]
+
+
+def name_of(value):
+    return type(value).__name__ if isinstance(value, gb.Method) else None
+
+
+def normal(seed, *shape, dtype=np.float64):
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = (values + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+    return values.astype(dtype)
+
+
+def wide(a):
+    a = a.toarray() if sp.issparse(a) else np.asarray(a)
+    return a.astype(np.result_type(a, np.float64))
+
+
+def adjoint(a):
+    return np.swapaxes(a, -1, -2).conj()
+
+
+def times(A, x):
+    return (wide(A) @ wide(x)[..., None])[..., 0]
+
+
+def definite(seed, *batch, n=8, dtype=np.float64, shift=0.3):
+    A = normal(seed, *batch, 3 * n, n, dtype=dtype) / np.sqrt(3 * n)
+    return (adjoint(A) @ A + shift * np.eye(n)).astype(dtype)
+
+
+def signs(seed, *shape):
+    return np.sign(normal(seed, *shape))
+
+
+def grid(seed, side, shift=0.05):
+    index = np.arange(side**2).reshape(side, side)
+    a = np.r_[index[:, :-1].ravel(), index[:-1].ravel()]
+    b = np.r_[index[:, 1:].ravel(), index[1:].ravel()]
+    return laplacian(a, b, np.exp(0.5 * normal(seed, len(a))), side**2, shift)
+
+
+def laplacian(a, b, weights, n, shift):
+    W = sp.coo_array((weights, (a, b)), shape=(n, n))
+    W = W + W.T
+    return sp.csr_array(sp.diags_array(W.sum(1) + shift) - W)
+
+
+def tree(seed, n):
+    parents = np.random.default_rng(seed).integers(0, np.arange(1, n))
+    return laplacian(np.arange(1, n), parents, np.exp(normal(seed, n - 1)), n, 0.2)
+
+
+def direct(J, h):
+    return np.linalg.solve(wide(J), wide(h)[..., None])[..., 0]
+
+
+def ridge_solution(A, b, ridge):
+    A = wide(A)
+    J = adjoint(A) @ A + np.multiply.outer(ridge, np.eye(A.shape[-1]))
+    return direct(J, times(adjoint(A), b))
+
+
+def residual(J, h, x):
+    return np.linalg.norm(wide(h) - times(J, x), axis=-1) / np.linalg.norm(wide(h), axis=-1)
+
+
+def assert_close(actual, expected, tolerance):
+    actual, expected = wide(actual), wide(expected)
+    assert actual.shape == expected.shape
+    assert np.linalg.norm(actual - expected) <= tolerance * np.linalg.norm(expected)
+
+
+def assert_solves(solution, J, h, rtol):
+    assert np.all(solution.converged)
+    true = residual(J, h, solution.x)
+    assert true.max() <= rtol
+    np.testing.assert_allclose(solution.residual, true, atol=rtol / 10)
+
+
+def statuses(solution):
+    return [gb.Status(code).name for code in np.ravel(solution.status)]
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gb.ConvergenceWarning)
+        yield
+
+
+def public_matrix(name):
+    A = sp.csr_array(scipy.io.mmread(DATA / f"{name}.mtx.gz"))
+    if name == "germany":
+        return sp.csr_array(sp.diags_array(A.sum(1).astype(float)) - 0.99 * A)
+    return sp.csr_array(sp.eye_array(A.shape[0]) - 0.99 * A) if name == "USCounties" else A

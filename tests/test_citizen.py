@@ -1,0 +1,108 @@
+"""How the package behaves towards JAX and towards its own rules."""
+
+import ast
+import gc
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from systems import (
+    ROOT,
+    definite,
+    grid,
+    normal,
+)
+
+import jaxgabp as gb
+
+J, H = definite(0, 3, dtype=np.float32), normal(1, 3, 8, dtype=np.float32)
+S, Y = normal(0, 3, 16, 4, dtype=np.complex64), normal(1, 3, 16, dtype=np.complex64)
+GRID = gb.sparse(grid(0, 3).astype(np.float32))
+MAIN_CALLS = {
+    "gradient": (jax.grad(lambda J, h: gb.solve(J, h).x.sum(), (0, 1)), J, H),
+    "double loop": (lambda J, h: gb.solve(J, h, method=gb.DoubleLoop()).x, J, H),
+    "soft": (lambda S, y: gb.detect(S, y, 0.1, constellation="16qam", soft=True).llr, S, Y),
+    "one code": (lambda S, y: gb.detect(S, y, 0.1).bits, S[0].real, np.ones((99, 16), np.float32)),
+    "sparse": (
+        lambda v, h: gb.solve(GRID.with_values(v), h).x,
+        GRID.values,
+        np.ones(9, np.float32),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MAIN_CALLS)
+def test_exports_for_accelerators_hold_no_callback_and_no_rounded_product(name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    function, *args = MAIN_CALLS[name]
+    jax.clear_caches()
+    text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args).mlir_module()
+    jax.clear_caches()
+    products = [line for line in text.splitlines() if "dot_general " in line]
+    assert "stablehlo.while" in text
+    assert not re.search(
+        "callback|cholesky|triangular_solve|stablehlo.custom_call",
+        text.split("#loc", 1)[0] + re.sub(r"#loc.*", "", text),
+    )
+    assert products or name == "sparse"
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_fifty_eager_calls_compile_once_and_leak_nothing(caplog):
+    def call(k):
+        gb.solve(grid(k, 3), normal(k, 9), rtol=1e-6 / (k + 1))
+        gb.detect(normal(k, 8, 2), normal(k, 8), k or 0.5)
+
+    call(0)
+    gc.collect()
+    alive = len(jax.live_arrays())
+    with jax.log_compiles():
+        for k in range(50):
+            call(k)
+    gc.collect()
+    assert not [record for record in caplog.records if "ompil" in record.getMessage()]
+    assert len(jax.live_arrays()) <= alive
+
+
+def test_no_nan_and_no_leaked_tracer_on_healthy_input():
+    def loss(S):
+        return gb.detect(S, Y.real, 0.1, soft=True).llr.sum()
+
+    with jax.debug_nans(), jax.checking_leaks():
+        assert np.isfinite(jax.grad(loss)(S.real)).all()
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    code = (
+        "import jax, sys; before = dict(jax.config.values); import jaxgabp;"
+        "assert all(jax.config.values[k] == v for k, v in before.items());"
+        "assert not {'matplotlib', 'lineax', 'optax'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_imports_point_one_way():
+    layers = [
+        {"_tracing"},
+        {"_numerics", "_status"},
+        {"_layouts"},
+        {"_loading"},
+        {"_methods"},
+        {"_engine"},
+        {"codes", "theory"},
+        {"_apps"},
+        {"plot", "lineax"},
+        {"__init__"},
+        {"_cli"},
+        {"__main__"},
+    ]
+    level = {name: k for k, names in enumerate(layers) for name in names}
+    for path in (ROOT / "jaxgabp").rglob("*.py"):
+        own = level[path.relative_to(ROOT / "jaxgabp").parts[0].removesuffix(".py")]
+        assert "jax._src" not in path.read_text("utf-8")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxgabp."):
+                assert level[node.module.split(".")[1]] <= own, f"{path.name} imports {node.module}"

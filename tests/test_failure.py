@@ -1,0 +1,186 @@
+"""Hard inputs: each gets the right answer, or a status that names the cause."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse as sp
+from systems import (
+    METHODS,
+    adjoint,
+    assert_close,
+    assert_solves,
+    definite,
+    direct,
+    name_of,
+    normal,
+    quietly,
+    residual,
+    statuses,
+    times,
+    wide,
+)
+
+import jaxgabp as gb
+
+N = 8
+GOOD, H = definite(0, shift=1.0), normal(1, N)
+
+
+def changed(a, index, value):
+    a = a.copy()
+    a[index] = value
+    return a
+
+
+CASES = {
+    "easy": (GOOD, H, "CONVERGED"),
+    "diagonal": (np.diag(np.logspace(-6, 6, N)), H, "CONVERGED"),
+    "isolated node": (scipy.linalg.block_diag(GOOD[1:, 1:], 3.0), H, "CONVERGED"),
+    "zero h": (GOOD, 0 * H, "CONVERGED"),
+    "tiny h": (GOOD, 1e-30 * H, "CONVERGED"),
+    "huge h": (GOOD, 1e36 * H, "CONVERGED"),
+    "tiny J": (1e-25 * GOOD, H, "CONVERGED"),
+    "huge J": (1e25 * GOOD, H, "CONVERGED"),
+    "subnormal h": (GOOD, 1e-42 * H, "PRECISION_LIMIT"),
+    "x underflows": (1e25 * GOOD, 1e-25 * H, "PRECISION_LIMIT"),
+    "x overflows": (1e-25 * GOOD, 1e25 * H, "NOT_FINITE"),
+    "NaN in J": (changed(GOOD, (2, 3), np.nan), H, "NOT_FINITE"),
+    "infinite diagonal": (changed(GOOD, (2, 2), np.inf), H, "NOT_FINITE"),
+    "infinity in h": (GOOD, changed(H, 0, np.inf), "NOT_FINITE"),
+    "one triangle": (np.tril(GOOD), H, "NOT_SYMMETRIC"),
+    "negative": (-GOOD, H, "NOT_POSITIVE_DEFINITE"),
+    "zero": (0 * GOOD, H, "NOT_POSITIVE_DEFINITE"),
+    "indefinite": (changed(GOOD, ([0, 1], [1, 0]), 5.0), H, "NOT_POSITIVE_DEFINITE"),
+}
+
+
+@pytest.mark.parametrize(
+    ("method", "layout"),
+    [*((m, np.asarray) for m in METHODS), (gb.Accelerated(), gb.sparse)],
+    ids=name_of,
+)
+def test_each_system_of_a_batch_gets_its_own_verdict(method, layout):
+    J, h = (np.array([case[k] for case in CASES.values()], np.float32) for k in (0, 1))
+    with pytest.warns(gb.ConvergenceWarning) as caught:
+        solution = gb.solve(layout(J), h, method=method)
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
+    assert "10 of 18 systems did not converge; the first is at index 8" in str(caught[0].message)
+    expected = {name: case[2] for name, case in CASES.items()}
+    if method == gb.Plain():
+        expected["indefinite"] = "DIVERGED"
+    assert dict(zip(CASES, statuses(solution), strict=True)) == expected
+    for k, (x, status) in enumerate(zip(np.asarray(solution.x), expected.values(), strict=True)):
+        assert np.isnan(x).all() == (status not in ("CONVERGED", "PRECISION_LIMIT"))
+        if status == "CONVERGED":
+            assert np.linalg.norm(h[k] - times(J[k], x)) <= 1e-5 * np.linalg.norm(wide(h[k]))
+
+
+def test_one_hard_system_changes_nothing_for_99_easy_ones():
+    J, h = definite(0, 100, dtype=np.float32), normal(1, 100, N, dtype=np.float32)
+    alone = gb.solve(J, h)
+    J[40] = scipy.linalg.hilbert(N) + 1e-5 * np.eye(N)
+    with pytest.warns(gb.ConvergenceWarning, match=r"index 40. PRECISION_LIMIT.*64 bits"):
+        together = gb.solve(J, h)
+    for a, b in zip(jax.tree.leaves(alone), jax.tree.leaves(together), strict=True):
+        np.testing.assert_array_equal(
+            np.delete(np.asarray(a), 40, 0), np.delete(np.asarray(b), 40, 0)
+        )
+    assert int(together.steps[40]) < 300
+    assert float(together.residual[40]) == pytest.approx(
+        residual(J[40], h[40], together.x[40]), rel=0.01
+    )
+
+
+def test_rounding_in_the_residual_cannot_pass_a_wrong_answer():
+    """Around the precision limit, a float32 residual is off by as much as the tolerance."""
+    Q = np.linalg.qr(normal(0, 100, N, N))[0]
+    spectra = np.logspace(0, -np.linspace(2, 4.5, 100), N).T
+    J, h = (
+        ((Q * spectra[:, None]) @ adjoint(Q)).astype(np.float32),
+        normal(1, 100, N, dtype=np.float32),
+    )
+    with quietly():
+        solution = gb.solve(J, h)
+    passed, true = np.asarray(solution.converged), residual(J, h, solution.x)
+    assert set(statuses(solution)) == {"CONVERGED", "PRECISION_LIMIT"}
+    assert true[passed].max() <= 1e-5
+    assert passed[residual(J, h, direct(J, h).astype(np.float32)) < 5e-6].all()
+
+
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_limits_on_steps_and_precision(method):
+    J, h = GOOD.astype(np.float32), H.astype(np.float32)
+
+    def run(rtol, caps):
+        return gb.solve(J, h, method=method, rtol=rtol, max_steps=np.array(caps))
+
+    needed = int(run(1e-5, [10**6] * 4).steps[0])
+    with pytest.warns(gb.ConvergenceWarning, match="MAX_STEPS"):
+        capped = run(1e-5, [needed, 2, 1, 0])
+    assert statuses(capped) == ["CONVERGED"] + ["MAX_STEPS"] * 3
+    assert np.asarray(capped.steps).tolist() == [needed, 2, 1, 0]
+    np.testing.assert_allclose(
+        np.asarray(capped.residual)[1:], residual(J, h, capped.x)[1:], rtol=1e-3
+    )
+    assert (np.diff(capped.residual) > 0).all()
+
+    assert np.asarray(run(0.0, [3] * 4).steps).tolist() == [3] * 4  # A fixed budget does not warn.
+    with pytest.warns(gb.ConvergenceWarning, match="PRECISION_LIMIT"):
+        stalled = run(1e-12, [10**6] * 4)
+    assert int(stalled.steps[0]) < 6 * needed
+    assert residual(J, h, stalled.x).max() < 2e-7
+
+
+def test_a_sweep_that_is_not_definite_is_not_blamed_on_the_matrix():
+    J, h = np.eye(64), normal(0, 64)
+    block = np.arange(64) % 16 != 0  # These rows escape the sample that sets the loading.
+    J[np.ix_(block, block)] += 10
+    assert_solves(gb.solve(J, h), J, h, 1e-10)
+
+
+def test_throw_raises_eagerly_and_under_jit():
+    bad = np.stack([GOOD, -GOOD])
+    with pytest.raises(gb.ConvergenceError, match="index 1. NOT_POSITIVE_DEFINITE"):
+        gb.solve(bad, H, throw=True)
+    run = jax.jit(jax.vmap(lambda J: gb.solve(J, H, throw=True).x))
+    assert_close(run(np.stack([GOOD, GOOD]))[0], direct(GOOD, H), 1e-9)
+    with pytest.raises(Exception, match="NOT_POSITIVE_DEFINITE"):
+        jax.block_until_ready(run(bad))
+
+
+def test_sizes_zero_and_one():
+    assert float(gb.solve([[4]], [2]).x[0]) == 0.5
+    empty = gb.solve(np.zeros((0, 0)), np.zeros(0))
+    assert (empty.x.shape, bool(empty.converged)) == ((0,), True)
+    assert gb.solve(np.zeros((0, 3, 3)), np.zeros(3)).x.shape == (0, 3)
+    assert gb.solve(sp.csr_array((0, 0)), np.zeros(0)).x.shape == (0,)
+    assert gb.solve(gb.prepare(np.zeros((0, 0))), np.zeros((2, 0))).x.shape == (2, 0)
+    assert np.asarray(gb.lstsq(np.zeros((0, 2)), np.zeros(0)).x).tolist() == [0, 0]
+    assert gb.detect(np.ones((4, 2)), np.ones((0, 4)), 0.1, soft=True).llr.shape == (0, 2, 1)
+    assert gb.detect(np.ones((4, 0)), np.ones(4), 0.1, soft=True).llr.shape == (0, 1)
+    assert gb.variances(np.zeros((0, 0))).shape == (0,)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "vector", "result"),
+    [
+        (np.int8, np.complex64, np.complex64),
+        (np.float16, jnp.bfloat16, np.float32),
+        (np.float32, np.float64, np.float64),
+    ],
+)
+def test_mixed_types_are_promoted(matrix, vector, result):
+    J, h = np.array([[4, 1], [1, 3]], matrix), np.array([5, 4], vector)
+    solution = gb.solve(J, h)
+    assert solution.x.dtype == result
+    assert_close(solution.x, np.ones(2), 1e-5)
+
+
+def test_float64_input_with_64_bits_off(jax_defaults):
+    with pytest.warns(gb.ConvergenceWarning, match="jax_enable_x64"):
+        assert statuses(gb.solve(GOOD, H, rtol=1e-10)) == ["PRECISION_LIMIT"]
+    assert_close(gb.solve(GOOD, np.full(N, 2**40)).x, direct(GOOD, np.full(N, 2.0**40)), 1e-4)

@@ -1,0 +1,104 @@
+"""Every layout against the edge form, sweep by sweep, and the edge form against Table I."""
+
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from systems import (
+    adjoint,
+    definite,
+    grid,
+    normal,
+    tree,
+)
+
+from jaxgabp._layouts.bipartite import BipartiteGraph
+from jaxgabp._layouts.colouring import greedy_colours, two_colours
+from jaxgabp._layouts.compensated import compensated_product
+from jaxgabp._layouts.dense import DenseBlock
+from jaxgabp._layouts.sparse import CoordinateBlock
+from jaxgabp._tracing import mixed_arithmetic
+
+
+def edge_form(J):
+    rows, columns = np.nonzero(J)
+    return CoordinateBlock(J[rows, columns], rows, columns, J.shape).graph()
+
+
+def beliefs(make_graph, h, sweeps):
+    """(sweeps, 2, n): each node's precision and potential after each sweep."""
+
+    @jax.jit
+    @mixed_arithmetic
+    def run(h):
+        graph = make_graph()
+
+        def sweep(messages, _):
+            messages = graph.sweep(messages, graph.precision, h)
+            return messages, jnp.stack(graph.beliefs(messages, graph.precision, h))
+
+        return jax.lax.scan(sweep, graph.start(), length=sweeps)[1]
+
+    return np.asarray(run(h))
+
+
+def table_one(J, h, sweeps):
+    n = len(h)
+    alpha, beta = np.zeros((n, n)), np.zeros((n, n), J.dtype)
+    for _ in range(sweeps):
+        new_alpha, new_beta = alpha.copy(), beta.copy()
+        for i, j in zip(*np.nonzero(J - np.diag(J.diagonal())), strict=True):
+            others = np.arange(n) != j
+            cavity = J[i, i].real + alpha[others, i].sum()
+            new_alpha[i, j] = -(abs(J[i, j]) ** 2) / cavity
+            new_beta[i, j] = -J[j, i] * (h[i] + beta[others, i].sum()) / cavity
+        alpha, beta = new_alpha, new_beta
+        yield J.diagonal() + alpha.sum(0), h + beta.sum(0)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_edge_form_is_table_one_and_the_dense_layout_is_the_edge_form(dtype):
+    J, h = definite(0, dtype=dtype), normal(1, 8, dtype=dtype)
+    J[abs(J) < 0.1] = 0
+    edges = beliefs(lambda: edge_form(J), h, 6)
+    np.testing.assert_allclose(edges, np.array(list(table_one(J, h, 6))), rtol=1e-12)
+    np.testing.assert_allclose(beliefs(DenseBlock(jnp.asarray(J)).graph, h, 6), edges, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_bipartite_sweep_is_two_sweeps_of_the_edge_form(dtype):
+    A, b, ridge = normal(0, 9, 4, dtype=dtype), normal(1, 9, dtype=dtype), np.full(4, 0.3)
+    J = np.block([[np.diag(ridge), adjoint(A)], [A, -np.eye(9)]])
+    edges = beliefs(lambda: edge_form(J), np.r_[np.zeros(4), b], 11)
+    graph = BipartiteGraph(jnp.asarray(ridge), DenseBlock(jnp.asarray(A)), jnp.asarray(b))
+    ours = beliefs(lambda: graph, np.zeros(4, dtype), 5)
+    np.testing.assert_allclose(ours, edges[2::2, :, :4], rtol=1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "gain"), [(np.float32, 1e-2), (np.float64, 1e-6)])
+def test_compensated_product_keeps_its_extra_digits_when_optimised(dtype, gain):
+    A, x = normal(0, 20, 30, dtype=dtype), normal(1, 30, dtype=dtype)
+    run = jax.jit(compensated_product, compiler_options={"xla_backend_optimization_level": 3})
+    leading, rest, bound = (np.asarray(a).tolist() for a in run(DenseBlock(A), x))
+    for row, first, second, most in zip(A.tolist(), leading, rest, bound, strict=True):
+        exact = sum(Fraction(a) * Fraction(v) for a, v in zip(row, x.tolist(), strict=True))
+        error = abs(exact - Fraction(first) - Fraction(second))
+        assert error <= min(most, gain * np.finfo(dtype).eps)
+
+
+def test_colourings_are_proper():
+    def edges(J):
+        rows, columns = J.nonzero()
+        return rows[rows != columns], columns[rows != columns], J.shape[0]
+
+    for J in (grid(0, 6), tree(0, 50)):
+        rows, columns, n = edges(J)
+        colour = two_colours(rows, columns, n)
+        assert (colour[rows] + colour[columns] == 1).all()
+    rows, columns, n = edges(abs(definite(0, n=60)) > 0.1)
+    assert two_colours(rows, columns, n) is None
+    colour = greedy_colours(rows, columns, n)
+    assert (colour[rows] != colour[columns]).all()
+    assert 0 <= colour.min() < colour.max() <= np.bincount(rows).max()
