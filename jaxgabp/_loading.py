@@ -13,7 +13,6 @@ _POWER_STEPS = 20
 _RADIUS_STEPS = 40
 _BEST_LOADING = ((0.44, 0.93, 1.08, 1.8), (0.0, 0.31, 0.34, 0.96))
 """ρ(R) against the Γ/diag(J) that took the fewest sweeps in a search over random codes."""
-_RADIUS_MARGIN = 1.09
 _SPREAD_FACTOR = 2.15
 
 
@@ -54,20 +53,19 @@ def signed_radius(operator: Operator) -> Array:
     return norm(lax.fori_loop(0, _RADIUS_STEPS, power_step, start))
 
 
-def automatic_loading(operator: Operator) -> tuple[Array, Array]:
+def automatic_loading(operator: Operator, margin: Array | float) -> tuple[Array, Array]:
     """A loading a little above where GaBP starts to converge, and a safe one that bounds it.
 
     The outer steps grow in proportion to the loading, so the best one is small. GaBP's means
-    converge long before walk-summability: once the loaded diagonal exceeds the signed radius.
-    That is no proof, so the methods watch for divergence and then call `raised_loading`.
+    converge long before walk-summability: once the loaded diagonal exceeds the signed radius,
+    here by at least the factor `margin`. That is no proof, so the methods
+    watch for divergence and then call `raised_loading`.
     """
     # Twice the walk-summable loading, since right at that boundary GaBP can be very slow.
     safe = 2 * walk_summable_loading(operator)
     radius = signed_radius(operator) - operator.cancelled_radius()
     tuned = jnp.interp(radius, *(jnp.array(v, radius.dtype) for v in _BEST_LOADING))
-    return jnp.minimum(
-        jnp.maximum(tuned, _RADIUS_MARGIN * radius - 1) * operator.diagonal, safe
-    ), safe
+    return jnp.minimum(jnp.maximum(tuned, margin * radius - 1) * operator.diagonal, safe), safe
 
 
 def raised_loading(operator: Operator, loading: Array, safe: Array) -> Array:

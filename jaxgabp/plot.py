@@ -1,5 +1,6 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes. Needs the `plot` extra."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxgabp import theory
 from jaxgabp._apps.error_rates import Simulation
 from jaxgabp._apps.unrolled import History
 from jaxgabp._engine.problem import as_block, block_batch
+from jaxgabp._engine.reporting import ConvergenceWarning
 from jaxgabp._engine.solve import solve
 from jaxgabp._layouts.systems import Square
 from jaxgabp._loading import automatic_loading, dominant_loading
@@ -122,12 +124,16 @@ def loading_tradeoff(
     block = as_block("J", J, square=True)
     if block_batch(block) or np.ndim(h) != 1:
         raise ValueError("loading_tradeoff takes one matrix and one right-hand side")
-    dominant, automatic = _loadings(Square(block))
+    method = DoubleLoop("auto", inner_rtol)
+    dominant, automatic = _loadings(Square(block), method)
     if not dominant.any():
         raise ValueError("J is diagonally dominant already, so there is no loading to vary")
-    run = jax.jit(lambda loading: solve(J, h, method=DoubleLoop(loading, inner_rtol), rtol=rtol))
-    auto = solve(J, h, method=DoubleLoop("auto", inner_rtol), rtol=rtol)
-    found = run(np.multiply.outer(np.asarray(fractions, dominant.dtype), dominant))
+    auto = solve(J, h, method=method, rtol=rtol)
+    fixed = DoubleLoop(
+        np.multiply.outer(np.asarray(fractions, dominant.dtype), dominant), inner_rtol
+    )
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        found = solve(J, h, method=fixed, rtol=rtol)
     steps, sweeps = (
         np.where(found.converged, count, np.nan) for count in (found.steps, found.sweeps)
     )
@@ -149,6 +155,6 @@ def loading_tradeoff(
 
 @jax.jit
 @mixed_arithmetic
-def _loadings(system: Square) -> tuple[jax.Array, jax.Array]:
+def _loadings(system: Square, method: DoubleLoop) -> tuple[jax.Array, jax.Array]:
     operator = system.load(jnp.promote_types(system.block.values.dtype, jnp.float32))
-    return dominant_loading(operator), automatic_loading(operator)[0]
+    return dominant_loading(operator), automatic_loading(operator, method._margin())[0]

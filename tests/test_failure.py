@@ -144,7 +144,7 @@ def test_a_sweep_that_is_not_definite_is_not_blamed_on_the_matrix():
 
 def test_throw_raises_eagerly_and_under_jit():
     bad = np.stack([GOOD, -GOOD])
-    with pytest.raises(gb.ConvergenceError, match="index 1. NOT_POSITIVE_DEFINITE"):
+    with pytest.raises(gb.ConvergenceError, match=r"index 1. NOT_POSITIVE_DEFINITE"):
         gb.solve(bad, H, throw=True)
     run = jax.jit(jax.vmap(lambda J: gb.solve(J, H, throw=True).x))
     assert_close(run(np.stack([GOOD, GOOD]))[0], direct(GOOD, H), 1e-9)

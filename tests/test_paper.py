@@ -85,7 +85,7 @@ def test_named_loadings_keep_their_guarantee_and_are_tight(loading):
         assert radius(loaded) > 0.95
 
 
-@pytest.mark.parametrize("users", [64, 128])
+@pytest.mark.parametrize("users", [64, pytest.param(128, marks=pytest.mark.slow)])
 def test_auto_is_within_1_3_of_the_best_fixed_loading(users):
     J, h = correlation(users, 2).astype(np.float32), normal(1, 2, users, dtype=np.float32)
     dominant = abs(J).sum(-1) - 2 * 257

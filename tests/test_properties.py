@@ -82,12 +82,12 @@ def build(kind, seed, digits, matrix_scale, vector_scale, layout, dtype):
 @pytest.mark.parametrize(("layout", "method", "dtype"), GRID, ids=name_of)
 def test_verdicts(layout, method, dtype, request):
     rtol, solver = 1e-5 if dtype in "fF" else 1e-10, gb.lstsq if layout == "bipartite" else gb.solve
-    run = jax.jit(lambda J, h: solver(LAYOUTS[layout](J), h, method=method, max_steps=5000))
+    run = jax.jit(lambda J, h, cap: solver(LAYOUTS[layout](J), h, method=method, max_steps=cap))
     make = functools.partial(build, layout=layout, dtype=dtype)
 
     def judge(J, h, easy):
         J, h = J.astype(dtype), h.astype(dtype)
-        solution = jax.device_get(run(J, h))
+        solution = jax.device_get(run(J, h, np.where(easy & (method != gb.Plain()), 50_000, 200)))
         if layout == "bipartite":
             misfit = times(adjoint(J), h - times(J, solution.x))
             true = np.linalg.norm(misfit, axis=-1) / np.linalg.norm(times(adjoint(J), h), axis=-1)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxgabp._apps.constellations import bits_per_symbol, nearest_bits, symbols_of
 from jaxgabp._apps.detection import detect

@@ -83,6 +83,10 @@ class Flooding(Method):
     def _stride(self, tuning: Tuning) -> Array | float:
         """The share of the full correction that one step makes."""
 
+    def _margin(self) -> Array | float:
+        """How far above the edge of GaBP's convergence the method is fastest."""
+        return 1.22
+
     def _can_retreat(self, tuning: Tuning) -> Array:
         return tuning.caution > _LEAST_CAUTION
 
@@ -91,7 +95,7 @@ class Flooding(Method):
         if not isinstance(asked, str):
             loading = ceiling = jnp.zeros_like(operator.diagonal) + asked
         elif asked == "auto":
-            loading, ceiling = automatic_loading(operator)
+            loading, ceiling = automatic_loading(operator, self._margin())
         else:
             loading = ceiling = _NAMED_LOADINGS[asked](operator)
         alpha = for_batch(graph.start().alpha, loading.shape[:-1])
