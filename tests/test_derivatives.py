@@ -100,6 +100,9 @@ def test_check_grads_to_second_order():
 def test_the_gradient_of_a_sparse_matrix_is_sparse():
     matrix, h = gb.sparse(grid(0, 4)), normal(1, 16)
     found = jax.grad(lambda A: gb.solve(A, h).x.sum())(matrix)
+    indices = jnp.asarray(np.c_[matrix.rows, matrix.columns])
+    in_data = jax.grad(lambda data: gb.solve(BCOO((data, indices), shape=(16, 16)), h).x.sum())
+    assert_close(jax.jit(in_data)(matrix.values), found.values, 1e-12)
     dense = -np.outer(direct(grid(0, 4), np.ones(16)), direct(grid(0, 4), h))
     assert isinstance(found, gb.SparseMatrix)
     assert_close(found.values, dense[matrix.rows, matrix.columns], 1e-8)

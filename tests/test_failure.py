@@ -183,4 +183,6 @@ def test_mixed_types_are_promoted(matrix, vector, result):
 def test_float64_input_with_64_bits_off(jax_defaults):
     with pytest.warns(gb.ConvergenceWarning, match="jax_enable_x64"):
         assert statuses(gb.solve(GOOD, H, rtol=1e-10)) == ["PRECISION_LIMIT"]
+    with pytest.warns(gb.ConvergenceWarning, match="jax_enable_x64"):
+        assert statuses(gb.solve(GOOD, 1e-60 * H)) == ["PRECISION_LIMIT"]
     assert_close(gb.solve(GOOD, np.full(N, 2**40)).x, direct(GOOD, np.full(N, 2.0**40)), 1e-4)

@@ -42,6 +42,20 @@ def _for_device(array: Any) -> Any:
     return array.astype(dtype, copy=False)
 
 
+def narrowed(vectors: Any) -> Any:
+    """Round host vectors to the precision that JAX will use, without turning any entry into zero.
+
+    The smallest subnormal number stands in for what underflows, so that the verdict sees the loss.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(vectors.dtype)
+    if dtype == vectors.dtype or not isinstance(vectors, np.ndarray):
+        return vectors
+    with np.errstate(over="ignore", under="ignore"):
+        rounded = vectors.astype(dtype)
+    rounded[(rounded == 0) & (vectors != 0)] = np.finfo(dtype).smallest_subnormal
+    return rounded
+
+
 def to_device(array: Any) -> Array:
     """A JAX array that later changes to the caller's NumPy array cannot reach."""
     return array if isinstance(array, jax.Array) else jnp.array(array)

@@ -82,8 +82,7 @@ def prepare(J: Any, *, method: Method = DEFAULT_METHOD) -> Prepared:
     dtype = working_dtype(block.values)
     options = check_options(dtype, block.shape[0], method, None, 0.0, None)
     batch = common_batch(options, J=block_batch(block))
-    comparable = all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(method))
-    return Prepared(matrix, *_prepare(block, method, batch), method if comparable else None)
+    return Prepared(matrix, *_prepare(block, method, batch), _comparable(method))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -99,11 +98,16 @@ def _prepare(block: Block, method: Method, batch: tuple[int, ...]) -> tuple[Meth
     return method, prepare_batch(Matrices(system, method), rank, dtype)
 
 
+def _comparable(method: Method) -> Method | None:
+    """`method`, unless it holds arrays."""
+    return method if all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(method)) else None
+
+
 def reusable(
     prepared: Prepared, block: Block, method: Method, dtype: Any
 ) -> tuple[Method, Setup] | None:
     """What `prepare` found, with its batch axes, unless this solve asks for another method."""
-    if method is not DEFAULT_METHOD and method != prepared._asked:
+    if method is not DEFAULT_METHOD and (prepared._asked is None or _comparable(method) != prepared._asked):
         return None
     same_precision = working_dtype(block.values) == dtype
     return prepared._method, prepared._setup if same_precision else prepared._setup._replace(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgabp._engine.arrays import as_array
+from jaxgabp._engine.arrays import as_array, narrowed
 from jaxgabp._engine.derivatives import default_rtol
 from jaxgabp._engine.job import Frames, Matrices, Result, map_batched
 from jaxgabp._engine.sparse_matrix import is_sparse, sparse_block
@@ -63,7 +63,7 @@ def as_vectors(name: str, value: Any, n: int, because: str) -> Any:
         raise ValueError(
             f"{name} must have shape (..., {n}), as {because}, not {vectors.shape}{hint}"
         )
-    return vectors
+    return narrowed(vectors)
 
 
 def as_nonnegative(name: str, value: Any, dtype: Any) -> Any:

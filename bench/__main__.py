@@ -1,0 +1,39 @@
+"""Run benchmark suites on whatever device JAX has, and print Markdown tables."""
+
+import argparse
+import importlib
+import os
+
+import jax
+
+from bench import harness
+
+SUITES = {
+    "solve": "dense.solve_suite",
+    "detect": "detection.detect_suite",
+    "scaling": "dense.scaling_suite",
+    "single": "dense.single_suite",
+    "mimo": "detection.mimo_suite",
+    "map": "size_map.suite",
+    "grids": "grids.grid_suite",
+    "large": "grids.large_suite",
+    "gradients": "gradients.suite",
+    "collection": "collection.suite",
+    "accuracy": "accuracy.suite",
+    "sionna": "sionna_peer.suite",
+}
+
+parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+parser.add_argument("suites", nargs="*", help=f"{', '.join(SUITES)}; default: solve detect")
+parser.add_argument("--rounds", type=int, default=harness.ROUNDS, help="timed runs of each row")
+parser.add_argument("--shrink", type=int, default=1, help="divide the batches, for a quick look")
+args = parser.parse_args()
+if set(args.suites) - set(SUITES):
+    parser.error(f"the suites are {', '.join(SUITES)}")
+harness.ROUNDS, harness.SHRINK = args.rounds, args.shrink
+
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPU cores")
+for name in args.suites or ("solve", "detect"):
+    module, function = SUITES[name].split(".")
+    getattr(importlib.import_module(f"bench.{module}"), function)()
+    jax.clear_caches()

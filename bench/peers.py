@@ -1,0 +1,67 @@
+"""Other ways to solve one dense system, for `jax.vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from bench.problems import NOISE
+
+RTOL = 1e-5
+
+
+def cholesky(J: Any, h: Any) -> Any:
+    return cho_solve(cho_factor(J), h)
+
+
+def cg(J: Any, h: Any) -> Any:
+    return jax.scipy.sparse.linalg.cg(J, h, tol=RTOL)[0]
+
+
+def lineax_cholesky(J: Any, h: Any) -> Any:
+    operator = lx.MatrixLinearOperator(J, lx.positive_semidefinite_tag)
+    return lx.linear_solve(operator, h, lx.Cholesky()).value
+
+
+SOLVERS = {
+    "Cholesky": cholesky,
+    "jnp.linalg.solve": jnp.linalg.solve,
+    "cg": cg,
+    "lineax": lineax_cholesky,
+}
+
+
+def normal_matrix(S: Any, noise: float = NOISE) -> Any:
+    return S.conj().T @ S + noise * jnp.eye(S.shape[1], dtype=S.dtype)
+
+
+def with_decisions(x: Any) -> tuple[Any, Any, Any]:
+    """The estimate, the signs and the bits, which `detect` returns too."""
+    return x, jnp.sign(x.real), (x.real < 0).astype(jnp.int8)
+
+
+def receiver(solver: Callable[..., Any], noise: float = NOISE) -> Callable[..., Any]:
+    """Form SᴴS, and solve."""
+    return lambda S, y: with_decisions(solver(normal_matrix(S, noise), y @ S.conj()))
+
+
+def soft_receiver(S: Any, y: Any) -> tuple[Any, ...]:
+    """x, x_unbiased, noise_eff and exact 16-QAM LLRs, from one Cholesky factor."""
+    inverse = cholesky(normal_matrix(S), jnp.eye(S.shape[1], dtype=S.dtype))
+    x, gain = inverse @ (y @ S.conj()), 1 - NOISE * inverse.diagonal().real
+    unbiased, spread = x / gain, 1 / gain - 1
+    levels = jnp.array([1.0, 3.0, -1.0, -3.0]) / 10**0.5
+    axes = jnp.stack([unbiased.real, unbiased.imag], -1)
+    p = -((axes[..., None] - levels) ** 2) / spread[:, None, None]
+    sign = jnp.logaddexp(p[..., 2], p[..., 3]) - jnp.logaddexp(p[..., 0], p[..., 1])
+    outer = jnp.logaddexp(p[..., 1], p[..., 3]) - jnp.logaddexp(p[..., 0], p[..., 2])
+    return x, unbiased, spread, jnp.concatenate([sign, outer], -1)
+
+
+def tiled(function: Callable[..., Any], frame_bytes: int) -> Callable[..., Any]:
+    """`jax.vmap(function)` over tiles of the size that jaxgabp uses on a CPU."""
+    size = max(1, (2**18 - 1) // frame_bytes)
+    return lambda *args: jax.lax.map(lambda frame: function(*frame), args, batch_size=size)

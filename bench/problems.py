@@ -1,0 +1,119 @@
+"""The benchmarks' inputs, in 32 bits, and their float64 checks."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+import jaxgabp as gb
+
+CHIPS, NOISE = 256, 0.1
+DATA = Path(os.environ.get("JAXGABP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+jax.config.update("jax_default_matmul_precision", "highest")  # Peers get our precision on a GPU.
+
+
+def cdma(
+    frames: int,
+    users: int,
+    chips: int = CHIPS,
+    noise: float = NOISE,
+    shared: bool = False,
+    seed: int = 0,
+) -> tuple[Any, Any]:
+    """Random codes S and received BPSK frames y."""
+    keys = jax.random.split(jax.random.key(seed), 3)
+    S = gb.codes.random_spreading(keys[0], chips, users, frames=None if shared else frames)
+    sent = jax.random.rademacher(keys[1], (frames, users), jnp.float32)
+    hiss = noise**0.5 * jax.random.normal(keys[2], (frames, chips), jnp.float32)
+    return S, jnp.einsum("...cu,...u->...c", S, sent) + hiss
+
+
+def correlation(
+    frames: int, users: int, chips: int = CHIPS, noise: float = NOISE, seed: int = 0
+) -> tuple[Any, Any]:
+    """J = SᵀS + σ²I and h = Sᵀy."""
+    S, y = cdma(frames, users, chips, noise, seed=seed)
+    return S.mT @ S + noise * jnp.eye(users, dtype=S.dtype), jnp.einsum("fcu,fc->fu", S, y)
+
+
+def mimo(frames: int, antennas: int, users: int) -> tuple[Any, Any]:
+    """Rayleigh channels, and received 16-QAM frames."""
+    keys = jax.random.split(jax.random.key(0), 3)
+    S = jax.random.normal(keys[0], (frames, antennas, users), jnp.complex64) / antennas**0.5
+    sent = gb.modulate(jax.random.bernoulli(keys[1], shape=(frames, users, 4)), "16qam")
+    hiss = NOISE**0.5 * jax.random.normal(keys[2], (frames, antennas), jnp.complex64)
+    return S, jnp.einsum("fcu,fu->fc", S, sent) + hiss
+
+
+def grid(side: int, seed: int = 0) -> Any:
+    """A Laplacian with couplings exp(z/2), plus 0.01 I, scaled to a unit diagonal."""
+    index = np.arange(side**2, dtype=np.int32).reshape(side, side)
+    ends = (
+        np.r_[index[:, :-1].ravel(), index[:-1].ravel()],
+        np.r_[index[:, 1:].ravel(), index[1:].ravel()],
+    )
+    weights = np.exp(0.5 * np.random.default_rng(seed).standard_normal(len(ends[0])))
+    W = sp.coo_array((weights, ends), shape=(side**2, side**2))
+    W = W + W.T
+    degree = W.sum(1) + 0.01
+    unit = sp.diags_array(degree**-0.5)
+    return sp.csr_array(
+        unit @ (sp.diags_array(degree) - W) @ unit, dtype=np.float32
+    ).sorted_indices()
+
+
+def noise_vectors(*shape: int) -> Any:
+    """Standard normal right-hand sides."""
+    return np.random.default_rng(1).standard_normal(shape, np.float32)
+
+
+def public_matrix(name: str) -> Any:
+    """A file of the public data. The two maps become precision matrices."""
+    A = sp.csr_array(scipy.io.mmread(DATA / f"{name}.mtx.gz")) * 1.0
+    if name == "germany":
+        A = sp.diags_array(A.sum(1)) - 0.99 * A
+    return sp.csr_array(sp.eye_array(A.shape[0]) - 0.99 * A if name == "USCounties" else A)
+
+
+def wide(a: Any) -> Any:
+    """In 64 bits, on the host."""
+    return np.asarray(a).astype(np.result_type(a.dtype, np.float64))
+
+
+def relative(difference: Any, reference: Any) -> float:
+    """The worst ratio of norms over a batch."""
+    return float((np.linalg.norm(difference, axis=-1) / np.linalg.norm(reference, axis=-1)).max())
+
+
+def solve_error(J: Any, h: Any) -> Callable[[Any], float]:
+    """The worst relative residual of the first len(x) systems."""
+    J, h = wide(J).reshape(-1, *J.shape[-2:]), np.atleast_2d(wide(h))
+
+    def error(x: Any) -> float:
+        x = np.atleast_2d(wide(x))
+        return relative(h[: len(x)] - (J[: len(x)] @ x[..., None])[..., 0], h[: len(x)])
+
+    return error
+
+
+def detect_error(S: Any, y: Any, noise: float = NOISE) -> Callable[[Any], float]:
+    """The worst relative residual of the normal equations; the first output is x."""
+    S, y = np.asarray(S), wide(y)
+
+    def error(x: Any) -> float:
+        x, worst = wide(x[0] if isinstance(x, tuple) else x), 0.0
+        for start in range(0, len(x), 64):
+            part = slice(start, min(start + 64, len(x)))
+            A, received = wide(S if S.ndim == 2 else S[part]), y[part, None]
+            misfit = received - x[part, None] @ A.swapaxes(-1, -2)
+            r = misfit @ A.conj() - np.float32(noise) * x[part, None]
+            worst = max(worst, relative(r, received @ A.conj()))
+        return worst
+
+    return error
