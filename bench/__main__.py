@@ -21,6 +21,7 @@ SUITES = {
     "collection": "collection.suite",
     "accuracy": "accuracy.suite",
     "sionna": "sionna_peer.suite",
+    "picture": "picture.suite",
 }
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)

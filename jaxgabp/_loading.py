@@ -11,7 +11,7 @@ _MARGIN = 1.02
 """The lemmas need strict inequalities, and GaBP is slow right at the boundary."""
 _POWER_STEPS = 20
 _RADIUS_STEPS = 40
-_BEST_LOADING = ((0.44, 0.93, 1.08, 1.8), (0.0, 0.31, 0.34, 0.96))
+_BEST_LOADING = ((0.44, 0.93, 1.1, 1.2, 1.8), (0.0, 0.31, 0.32, 0.42, 0.96))
 """ρ(R) against the Γ/diag(J) that took the fewest sweeps in a search over random codes."""
 _SPREAD_FACTOR = 2.15
 

@@ -96,7 +96,7 @@ def test_a_star_takes_memory_in_proportion_to_its_edges(odd_cycle):
 
 def test_the_program_does_not_grow_with_the_number_of_colours():
     def lines(clique):
-        J = gb.sparse(sp.block_diag([definite(0, n=clique)] * 4))
+        J = gb.sparse(sp.block_diag([sp.csr_array(definite(0, n=clique))] * 4))
         return jax.jit(gb.solve).lower(J, np.ones(4 * clique)).as_text().count("\n")
 
     assert lines(60) < 1.5 * lines(20)

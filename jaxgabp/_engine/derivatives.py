@@ -49,7 +49,8 @@ def _implicit_jvp(mode: Mode, primals: Any, tangents: Any) -> tuple[Any, Any]:
     matrices, frames = primals
     result, setup = _implicit(matrices, frames, Mode(mode.throw, keep_setup=True))
     output = result, setup if mode.keep_setup else None
-    zeros = jax.tree.map(functools.partial(zero_from_primal, symbolic_zeros=True), output)
+    # Not symbolic: JAX 0.7 cannot prune a rule with symbolic outputs, as second order needs.
+    zeros = jax.tree.map(zero_from_primal, output)
 
     usable = has_answer(result.status)
     x = jnp.where(usable, result.x, 0)

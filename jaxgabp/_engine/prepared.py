@@ -100,14 +100,18 @@ def _prepare(block: Block, method: Method, batch: tuple[int, ...]) -> tuple[Meth
 
 def _comparable(method: Method) -> Method | None:
     """`method`, unless it holds arrays."""
-    return method if all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(method)) else None
+    return (
+        method if all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(method)) else None
+    )
 
 
 def reusable(
     prepared: Prepared, block: Block, method: Method, dtype: Any
 ) -> tuple[Method, Setup] | None:
     """What `prepare` found, with its batch axes, unless this solve asks for another method."""
-    if method is not DEFAULT_METHOD and (prepared._asked is None or _comparable(method) != prepared._asked):
+    if method is not DEFAULT_METHOD and (
+        prepared._asked is None or _comparable(method) != prepared._asked
+    ):
         return None
     same_precision = working_dtype(block.values) == dtype
     return prepared._method, prepared._setup if same_precision else prepared._setup._replace(

@@ -20,7 +20,7 @@ from jaxgabp._methods.flooding import (
 from jaxgabp._numerics import epsilon, norm, scaled, select
 from jaxgabp._tracing import while_loop
 
-_INNER_SWEEPS = 500
+_INNER_SWEEPS = 200
 
 
 class _Inner(NamedTuple):
@@ -48,7 +48,7 @@ class DoubleLoop(Flooding):
     """
 
     loading: Loading = "auto"
-    inner_rtol: float | Array = 0.3
+    inner_rtol: float | Array = 0.5
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "loading", check_loading(self.loading))
@@ -84,6 +84,8 @@ class DoubleLoop(Flooding):
             settled = change <= jnp.maximum(rtol * moved, 4 * epsilon(x) * size)
             broken |= ~settled & ~(change <= GROWTH * inner.least_change)
             tired = last.sweeps + 1 - now.sweeps >= _INNER_SWEEPS / tuning.caution
+            # Messages that neither settle nor blow up are at the edge of convergence.
+            broken |= tired & ~settled & tuning.can_load
             following = _Inner(
                 Iterate(messages, feedback, x, last.sweeps + 1, broken),
                 jnp.minimum(change, inner.least_change),

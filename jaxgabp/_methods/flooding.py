@@ -38,6 +38,10 @@ class Tuning(NamedTuple):
     caution: Array
     """1 at first, and halved at each divergence that more loading cannot cure."""
 
+    @property
+    def can_load(self) -> Array:
+        return (self.loading < self.ceiling).any(-1, keepdims=True)
+
 
 class _Learnt(NamedTuple):
     alpha: Any
@@ -63,6 +67,9 @@ class _Outer(NamedTuple):
     best_size: Array
     least: Array
     """The least scaled residual since the last retreat."""
+    mark: Array
+    """The residual when it last fell by a tenth."""
+    marked_step: Array
     steps: Array
     outcome: Array
     active: Array
@@ -115,6 +122,8 @@ class Flooding(Method):
         size, fresh = norm(r), first_iterate(graph, r)
         goal = jnp.where(request.is_first, request.goal, jnp.minimum(request.goal, size / 8))
 
+        nearly = 30 * epsilon(r) ** 0.5 * size
+
         def outer_step(now: _Outer) -> _Outer:
             iterate = self._step(graph, now.tuning, h, now.iterate, now.active)
             x, image = iterate.x, operator.apply(iterate.x)
@@ -125,10 +134,14 @@ class Flooding(Method):
             # Below this, a step changes x by less than its rounding. The engine starts a new round.
             floor = norm(scaled(x, operator.diagonal + now.tuning.loading))
             floor *= 8 * epsilon(r) / self._stride(now.tuning)
-            done = ~diverged & (size <= jnp.maximum(goal, floor))
+            # Cancellation in the messages can stop them short of that. A new round cures it too.
+            steps, gained = now.steps + 1, size < 0.9 * now.mark
+            stalled = (steps > 2 * now.marked_step + 20) & (
+                size < jnp.minimum(4 * now.mark, nearly)
+            )
+            done = ~diverged & (stalled | (size <= jnp.maximum(goal, floor)))
 
-            steps = now.steps + 1
-            can_load = (now.tuning.loading < now.tuning.ceiling).any(-1, keepdims=True)
+            can_load = now.tuning.can_load
             hopeless = diverged & ~can_load & ~self._can_retreat(now.tuning)
             outcome = jnp.where((steps >= request.budget) & ~done, Status.MAX_STEPS, RUNNING)
             outcome = jnp.where(hopeless, Status.DIVERGED, outcome)
@@ -144,6 +157,8 @@ class Flooding(Method):
                 best=jnp.where(improved, x, now.best),
                 best_size=jnp.where(improved, size, now.best_size),
                 least=jnp.where(diverged, jnp.inf, jnp.minimum(now.least, scaled_size)),
+                mark=jnp.where(gained, size, now.mark),
+                marked_step=jnp.where(gained, steps, now.marked_step),
                 steps=steps,
                 outcome=outcome,
                 active=~done & (outcome == RUNNING),
@@ -158,6 +173,8 @@ class Flooding(Method):
             best=fresh.x,
             best_size=size,
             least=jnp.full_like(size, jnp.inf),
+            mark=size,
+            marked_step=fresh.sweeps,
             steps=fresh.sweeps,
             outcome=jnp.where(wanted & (request.budget <= 0), Status.MAX_STEPS, RUNNING),
             active=wanted & (request.budget > 0),
