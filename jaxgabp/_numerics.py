@@ -34,16 +34,16 @@ def epsilon(v: Array) -> float:
     return float(jnp.finfo(v.dtype).eps)
 
 
+def sums_by_product(length: int) -> bool:
+    """On a CPU, XLA sums short rows and all columns several times faster as a product with ones."""
+    return on_cpu() and 8 < length <= _SHORT_SUM
+
+
 def total(v: Array, axis: int = -1) -> Array:
     """Sum over the first or the last axis, which is kept."""
     length, others = v.shape[axis], math.prod(v.shape) // max(v.shape[axis], 1)
-    # On a CPU, XLA sums short rows and all columns several times faster as a product with ones.
-    if (
-        not on_cpu()
-        or length <= 8
-        or v.size == 0
-        or (length > _SHORT_SUM and (axis or others == 1))
-    ):
+    down_columns = axis == 0 and others > 1
+    if v.size == 0 or not sums_by_product(min(length, _SHORT_SUM) if down_columns else length):
         return v.sum(axis, keepdims=True)
     if axis and length % 256 == 0:  # Adding slabs first spares writing out every term.
         v, length = functools.reduce(jnp.add, jnp.split(v, 8, axis)), length // 8

@@ -8,8 +8,11 @@ starts from the attempt, so a shortcut can cost time but cannot change what a st
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxgabp._engine.job import Frames, Matrices, Result, Setup
 from jaxgabp._engine.verdict import AIM, NORM_ERROR, find_fault, solve_tile
@@ -26,6 +29,7 @@ from jaxgabp._numerics import (
     probe_vector,
     scaled,
     select,
+    sums_by_product,
     total,
 )
 from jaxgabp._status import RUNNING, Status
@@ -77,7 +81,24 @@ def filter_pays(matrices: Matrices, frames: Frames, counts: tuple[int, int]) -> 
 
 
 def attempt_steps(operator: Operator, setup: Setup, frames: Frames) -> Attempt:
-    """Take conjugate steps."""
+    """Take conjugate steps, and recompute the residual."""
+    if not _fits_one_kernel(operator, frames):
+        return _attempt_steps(operator, setup, frames)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(lambda: _attempt_steps(operator, setup, frames))()
+
+
+def _fits_one_kernel(operator: Operator, frames: Frames) -> bool:
+    """Whether XLA can compile the attempt as one kernel, which spares dispatching a few hundred.
+
+    It cannot if it would call its library inside, as it does for matrix-matrix products and for
+    large reductions. That choice changes between releases, so this is for the one it was tried on.
+    """
+    only_products = all(map(sums_by_product, operator.block.shape)) and frames.rhs.given.ndim <= 2
+    return only_products and jaxlib.__version__ == "0.10.2"
+
+
+def _attempt_steps(operator: Operator, setup: Setup, frames: Frames) -> Attempt:
     h = operator.potential(frames.rhs)
     x0, r, size = None, h, inner(h, h)
     reference = jnp.sqrt(size)

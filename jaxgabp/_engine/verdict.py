@@ -22,7 +22,7 @@ from jaxgabp._tracing import while_loop
 
 _ASYMMETRY = 1e-3
 """Relative asymmetry above this is refused. Below it, the true residual decides."""
-AIM = 0.75
+AIM = 0.8
 """Methods aim at this share of the tolerance, which leaves room for rounding."""
 NORM_ERROR = 1.002
 """Covers the rounding of the norms themselves."""
