@@ -10,12 +10,13 @@ from bench import peers
 from bench.harness import Row, batch, measure, speedup, table
 from bench.problems import cdma, detect_error, solve_error
 
+USERS = (8, 16, 32, 64, 128, 256, 512)
 SETTINGS = ((0.25, 0.1), (0.25, 0.001), (0.5, 0.1), (1.0, 0.1), (1.0, 0.01))
 """Load and noise variance."""
 
 
 def _lines() -> Iterator[list[Any]]:
-    for users in (8, 16, 32, 64, 128, 256, 512):
+    for users in USERS:
         frames = batch(min(8192, max(8, 2**22 // users**2)))
         solvers = [jax.jit(f) for f in (gb.solve, jax.vmap(peers.cholesky), jax.vmap(peers.cg))]
         receivers = [
