@@ -82,7 +82,8 @@ def prepare(J: Any, *, method: Method = DEFAULT_METHOD) -> Prepared:
     dtype = working_dtype(block.values)
     options = check_options(dtype, block.shape[0], method, None, 0.0, None)
     batch = common_batch(options, J=block_batch(block))
-    return Prepared(matrix, *_prepare(block, method, batch), _comparable(method))
+    batched_method, setup = _prepare(block, method, batch)
+    return Prepared(matrix, batched_method, setup, _comparable(method))
 
 
 @functools.partial(jax.jit, static_argnums=2)

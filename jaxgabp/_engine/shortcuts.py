@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -95,7 +95,7 @@ def _fits_one_kernel(operator: Operator, frames: Frames) -> bool:
     large reductions. That choice changes between releases, so this is for the one it was tried on.
     """
     only_products = all(map(sums_by_product, operator.block.shape)) and frames.rhs.given.ndim <= 2
-    return only_products and jaxlib.__version__ == "0.10.2"
+    return only_products and jaxlib.version.__version__ == "0.10.2"
 
 
 def _attempt_steps(operator: Operator, setup: Setup, frames: Frames) -> Attempt:
