@@ -10,8 +10,8 @@ from jaxgabp._numerics import norm, probe_vector, ratio, scaled
 _MARGIN = 1.02
 """The lemmas need strict inequalities, and GaBP is slow right at the boundary."""
 _POWER_STEPS = 20
-_RADIUS_STEPS = 40
-_BEST_LOADING = ((0.44, 0.93, 1.1, 1.2, 1.8), (0.0, 0.31, 0.32, 0.42, 0.96))
+_RADIUS_STEPS = 100
+_BEST_LOADING = ((0.44, 0.93, 1.1, 1.2, 1.8), (0.0, 0.31, 0.32, 0.42, 1.0))
 """ρ(R) against the Γ/diag(J) that took the fewest sweeps in a search over random codes."""
 _SPREAD_FACTOR = 2.15
 

@@ -64,7 +64,7 @@ class DoubleLoop(Flooding):
 
     def _margin(self) -> Array:
         # The more digits an inner loop must gain, the more it is worth speeding it up.
-        return 1.09 + 0.05 * jnp.clip(-jnp.log10(self.inner_rtol) - 1, 0, 4)
+        return 1.11 + 0.05 * jnp.clip(-jnp.log10(self.inner_rtol) - 1, 0, 4)
 
     def _stride(self, tuning: Tuning) -> float:
         return 1.0
