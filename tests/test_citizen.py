@@ -51,6 +51,7 @@ def test_exports_for_accelerators_hold_no_callback_and_no_rounded_product(name, 
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.skipif(jax.config.jax_check_tracer_leaks, reason="the leak check turns caches off")
 def test_fifty_eager_calls_compile_once_and_leak_nothing(caplog):
     def call(k):
         gb.solve(grid(k, 3), normal(k, 9), rtol=1e-6 / (k + 1))
