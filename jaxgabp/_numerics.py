@@ -36,7 +36,7 @@ def epsilon(v: Array) -> float:
 
 def sums_by_product(length: int) -> bool:
     """On a CPU, XLA sums short rows and all columns several times faster as a product with ones."""
-    return on_cpu() and 8 < length <= _SHORT_SUM
+    return on_cpu() and 1 < length <= _SHORT_SUM
 
 
 def total(v: Array, axis: int = -1) -> Array:
@@ -47,6 +47,9 @@ def total(v: Array, axis: int = -1) -> Array:
         return v.sum(axis, keepdims=True)
     if axis and length % 256 == 0:  # Adding slabs first spares writing out every term.
         v, length = functools.reduce(jnp.add, jnp.split(v, 8, axis)), length // 8
+    if others == 1:  # XLA would turn a product of two vectors back into a sum.
+        twice = einsum("i,ji->j", v.reshape(length), jnp.ones((2, length), v.dtype))
+        return twice[:1].reshape((1,) * v.ndim)
     ones = jnp.ones(length, v.dtype)
     if axis == 0:
         return einsum("ij,i->j", v.reshape(length, others), ones).reshape(1, *v.shape[1:])

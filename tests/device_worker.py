@@ -6,7 +6,7 @@ import sys
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 3)
@@ -42,6 +42,8 @@ if not sys.argv[1:]:  # The caller's own shard_map, which checks what varies acr
     many = definite(0, 12, n=128, dtype=np.float32)
     gradient = jax.jit(jax.grad(lambda h: own(many, h).x.sum()))(np.ones(128, np.float32))
     assert_close(gradient, direct(many, np.ones(128)).sum(0), 1e-4)
+    spread = jax.device_put(many, NamedSharding(Mesh(jax.devices(), ("frames",)), frames))
+    assert_close(gb.solve(spread, many[0, 0]).x, direct(many, many[0, 0]), 1e-4)
 
 print(
     "errors",

@@ -10,6 +10,7 @@ from systems import (
     assert_close,
     assert_solves,
     normal,
+    residual,
     ridge_solution,
     signs,
     times,
@@ -59,6 +60,20 @@ def test_one_gps_code_for_all_frames_with_a_20_db_near_far_spread():
     found, J = gb.detect(S, y, 0.09), wide(S).T @ wide(S) + np.float32(0.09) * np.eye(32)
     assert_solves(found, J, wide(y) @ wide(S), 1e-5)
     assert_close(found.x, ridge_solution(S, y, 0.09), 1e-4)
+
+
+@pytest.mark.parametrize(("chips", "users"), [(1023, 1), (1023, 5), (250, 3), (9000, 2)])
+def test_long_sums_of_equal_terms_cannot_pass_a_wrong_answer(chips, users):
+    """All of a code's squares round the same way, and so do its products with a clean signal."""
+    codes = signs(0, 20, 1, chips, users) * np.geomspace(1, 2, 20)[:, None, None, None]
+    S = (codes / np.sqrt(chips)).astype(np.float32)
+    y = (S[..., 0] * np.linspace(1, 2, 64)[:, None]).astype(np.float32)
+    y[:, ::2] += 0.01 * normal(1, 20, 32, chips)
+    J, h = adjoint(wide(S)) @ wide(S) + np.float32(0.01) * np.eye(users), times(adjoint(S), y)
+    for frames in (64, 1):  # By the filter, and by steps.
+        found = gb.detect(S, y[:, :frames], 0.01)
+        assert np.all(found.converged)
+        assert residual(J, h[:, :frames], found.x).max() <= 1e-5
 
 
 def test_montanaris_detector_fails_on_a_correlated_channel_and_its_fixed_forms_do_not():

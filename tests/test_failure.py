@@ -108,7 +108,12 @@ def test_rounding_in_the_residual_cannot_pass_a_wrong_answer():
     passed, true = np.asarray(solution.converged), residual(J, h, solution.x)
     assert set(statuses(solution)) == {"CONVERGED", "PRECISION_LIMIT"}
     assert true[passed].max() <= 1e-5
-    assert passed[residual(J, h, direct(J, h).astype(np.float32)) < 5e-6].all()
+    # Rounding x to 32 bits leaves a residual of about this size; any one rounding may be luckier.
+    typical = (
+        3e-8 * np.linalg.norm(J * direct(J, h)[:, None], axis=(1, 2)) / np.linalg.norm(h, axis=1)
+    )
+    assert (typical < 8e-6).sum() > 60
+    assert passed[typical < 8e-6].all()
 
 
 @pytest.mark.parametrize("method", METHODS, ids=name_of)

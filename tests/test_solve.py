@@ -86,10 +86,23 @@ def test_prepared_matrices_solve_and_map(method):
     )
 
 
-def test_the_plan_for_accelerators_gives_the_same_answers(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_the_plan_for_accelerators_gives_the_same_answers_in_the_same_steps(monkeypatch):
     S, y = normal(0, 3, 25, 11, dtype=complex), normal(1, 3, 25, dtype=complex)
-    assert_close(gb.detect(S, y, 0.1).x, ridge_solution(S, y, 0.1), 1e-8)
+
+    def run():
+        jax.clear_caches()
+        return gb.detect(S, y, 0.1, soft=True), gb.lstsq(
+            S, y, ridge=0.1, max_steps=[5, 6, 99], rtol=[0, 0, 1e-10]
+        )
+
+    here = run()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    there = run()
+    jax.clear_caches()
+    assert_close(there[0].x, ridge_solution(S, y, 0.1), 1e-8)
+    assert_close(there[0].llr, here[0].llr, 1e-8)
+    assert_close(there[1].x, here[1].x, 1e-8)
+    np.testing.assert_array_equal(there[1].steps, here[1].steps)
 
 
 @pytest.mark.parametrize(

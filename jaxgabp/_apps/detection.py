@@ -1,7 +1,7 @@
 """Linear MMSE detection for CDMA and MIMO (section VI of the paper)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,11 @@ from jaxgabp._apps.constellations import (
 from jaxgabp._apps.least_squares import normal_system, solve_normal
 from jaxgabp._apps.reliability import Reliability, believed_reliability, exact_reliability
 from jaxgabp._engine.arrays import working_dtype
-from jaxgabp._engine.derivatives import default_rtol
+from jaxgabp._engine.derivatives import default_rtol, tile_by_tile
+from jaxgabp._engine.job import Frames, Matrices, Result
 from jaxgabp._engine.problem import (
     Options,
-    aligned,
+    aligned_job,
     as_block,
     as_nonnegative,
     as_solution,
@@ -31,7 +32,7 @@ from jaxgabp._engine.problem import (
 )
 from jaxgabp._engine.reporting import report
 from jaxgabp._layouts.base import Block
-from jaxgabp._layouts.systems import Normal
+from jaxgabp._layouts.systems import Normal, Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
 from jaxgabp._numerics import ratio, real_dtype, scaled
@@ -137,16 +138,17 @@ def _detect(
 ) -> Detection:
     dtype = _precision(block, y, receiver)
     system = normal_system(block, noise_var, rank, dtype, may_square=True)
-    result = solve_normal(system, y, options, dtype, receiver.throw)
-    usable, soft = has_answer(result.status), {}
-
+    job = aligned_job(system, Rhs(observed=y), options, rank, dtype)
     # The gain d is positive, so it cannot change a decision that goes by sign alone.
-    unbiased = result.x
     if receiver.soft or receiver.bits > 2:
-        found = _reliability(system, aligned(options.rtol, rank, 0), dtype, receiver)
-        shortfall = jnp.minimum(found.status, Status.PRECISION_LIMIT)
-        result = result._replace(status=jnp.maximum(result.status, shortfall))
-        known = usable & has_answer(found.status)
+        estimate = functools.partial(_with_reliability, receiver)
+        result, found = tile_by_tile(estimate, functools.partial(estimate, correlate=True), *job)
+    else:
+        result, found = solve_normal(*job, receiver.throw), None
+    usable, unbiased, soft = has_answer(result.status), result.x, {}
+
+    if found is not None:
+        known = usable & jnp.isfinite(found.gain)
         x, gain = jnp.where(known, result.x, 0), jnp.where(known, found.gain, 0)
         heard = gain > float(jnp.finfo(dtype).tiny) ** 0.5
         inverse_gain = ratio(jnp.ones_like(gain), gain, heard)
@@ -167,12 +169,24 @@ def _detect(
     return Detection(**vars(as_solution(result)), symbols=symbols, bits=bits, **soft)
 
 
-def _reliability(system: Normal, rtol: Array, dtype: Any, receiver: _Receiver) -> Reliability:
+def _with_reliability(
+    receiver: _Receiver, matrices: Matrices, frames: Frames, correlate: bool = False
+) -> tuple[Result, Reliability]:
+    """x and d. With `correlate`, SᴴS is formed once for both."""
+    system, dtype = cast(Normal, matrices.system), frames.rhs.given.dtype
+    if correlate and receiver.variances == "exact":
+        system = system.correlated(dtype)
+    result = solve_normal(matrices._replace(system=system), frames, receiver.throw)
+
+    # A fixed budget is for the means. The variances keep the default tolerance.
+    rtol = lax.stop_gradient(jnp.where(frames.rtol > 0, frames.rtol, default_rtol(dtype)))
     if 0 in system.block.values.shape or 0 in system.block.shape:
         nothing = jnp.zeros_like(system.ridge)
-        return Reliability(nothing, nothing + 1, nothing.astype(jnp.int32))
-    if receiver.variances == "bp":
-        return believed_reliability(lax.stop_gradient(system), dtype)
-    # A fixed budget is for the means. The variances keep the default tolerance.
-    rtol = jnp.where(rtol > 0, rtol, default_rtol(dtype)).astype(real_dtype(dtype))
-    return exact_reliability(system, rtol, dtype, receiver.throw)
+        found = Reliability(nothing, nothing + 1, nothing)
+    elif receiver.variances == "bp":
+        found = believed_reliability(lax.stop_gradient(system), dtype)
+    else:
+        found = exact_reliability(system, rtol.min(initial=1), dtype)
+    shortfall = Status.MAX_STEPS if receiver.variances == "bp" else Status.PRECISION_LIMIT
+    status = jnp.where(found.defect <= rtol, Status.CONVERGED, shortfall).astype(jnp.int32)
+    return result._replace(status=jnp.maximum(result.status, status)), found

@@ -1,11 +1,11 @@
 """Least squares on the bipartite graph (section V of the paper)."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxgabp._engine.arrays import working_dtype
 from jaxgabp._engine.derivatives import Mode, finite_or_zero, implicit_solve
@@ -81,7 +81,8 @@ def lstsq(
 def _lstsq(block: Block, b: Any, ridge: Any, options: Options, rank: int, throw: bool) -> Solution:
     dtype = working_dtype(block.values, b)
     system = normal_system(block, ridge, rank, dtype)
-    return as_solution(solve_normal(system, b, options, dtype, throw))
+    job = aligned_job(system, Rhs(observed=b), options, rank, dtype)
+    return as_solution(solve_normal(*job, throw))
 
 
 def normal_system(
@@ -92,9 +93,9 @@ def normal_system(
     return Normal(aligned_block(block, rank), ridge, may_square=may_square)
 
 
-def solve_normal(system: Normal, b: Array, options: Options, dtype: Any, throw: bool) -> Result:
+def solve_normal(matrices: Matrices, frames: Frames, throw: bool) -> Result:
     """Solve (AᴴA + ridge I) x = Aᴴb."""
-    matrices, frames = aligned_job(system, Rhs(observed=b), options, system.ridge.ndim - 1, dtype)
+    system = cast(Normal, matrices.system)
     rows, columns = system.block.shape
     if 0 < rows < columns:
         return _solve_wide(system, matrices, frames, throw)

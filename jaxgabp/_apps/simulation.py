@@ -17,7 +17,8 @@ from jaxgabp._apps.detection import detect
 from jaxgabp._apps.error_rates import ErrorRate, Simulation, Tally
 from jaxgabp._apps.sharding import shard_frames
 from jaxgabp._engine.solve import solve
-from jaxgabp._layouts.dense import gram
+from jaxgabp._layouts.dense import DenseBlock
+from jaxgabp._layouts.real_form import restored
 from jaxgabp._methods.accelerated import Accelerated
 from jaxgabp._methods.double_loop import DoubleLoop
 from jaxgabp._methods.plain import Plain
@@ -245,6 +246,7 @@ def _decide(link: _Link, name: str, S: Array, y: Array, noise: Array) -> tuple[A
     count, matched = bits_per_symbol(link.constellation), einsum("fc,fcu->fu", y, S.conj())
     if name == "matched_filter":
         return nearest_bits(matched / abs2(S).sum(1), count), jnp.ones(len(y), bool)
-    J = gram(S) + lax.broadcast_to_rank(noise * jnp.eye(link.users, dtype=noise.dtype), 3)
+    J = restored(DenseBlock(S).correlation(), S).conj()
+    J += lax.broadcast_to_rank(noise * jnp.eye(link.users, dtype=noise.dtype), 3)
     plain = solve(J, matched, method=Plain(), max_steps=CORRELATION_SWEEPS)
     return nearest_bits(plain.x, count), plain.converged

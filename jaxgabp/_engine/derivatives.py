@@ -1,6 +1,7 @@
 """Implicit derivatives: J ẋ = ḣ − J̇ x is one more solve, with the same setup and no tape."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxgabp._engine.batching import solve_batch
+from jaxgabp._engine.batching import TileFunction, map_matrix_tiles, solve_batch
 from jaxgabp._engine.job import Frames, Matrices, Result, Setup
 from jaxgabp._engine.reporting import is_failure, raise_when_run
 from jaxgabp._layouts.systems import Rhs, System
@@ -21,8 +22,6 @@ class Mode(NamedTuple):
 
     throw: bool = False
     """Whether a failed derivative solve raises."""
-    rough: bool = False
-    """Whether √rtol/4 is enough for the value, because the caller's formula squares its error."""
     keep_setup: bool = False
 
 
@@ -38,8 +37,6 @@ def implicit_solve(matrices: Matrices, frames: Frames, mode: Mode) -> tuple[Resu
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _implicit(matrices: Matrices, frames: Frames, mode: Mode) -> tuple[Result, Setup | None]:
-    if mode.rough:
-        frames = frames._replace(rtol=jnp.maximum(frames.rtol, jnp.sqrt(frames.rtol) / 4))
     return solve_batch(matrices, frames, keep_setup=mode.keep_setup)
 
 
@@ -65,7 +62,7 @@ def _implicit_jvp(mode: Mode, primals: Any, tangents: Any) -> tuple[Any, Any]:
     if frames.max_steps is None:
         rtol = jnp.where(rtol > 0, rtol, default_rtol(x.dtype))
     limits = Frames(Rhs(), rtol, jnp.zeros_like(frames.atol), frames.max_steps)
-    prepared = matrices._replace(setup=setup)
+    prepared = matrices if setup is None else matrices._replace(setup=setup)
 
     @mixed_arithmetic
     def solve(r: Array, adjoint: bool) -> Array:
@@ -93,26 +90,50 @@ def _implicit_jvp(mode: Mode, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _residual_tangent(data: tuple[System, Rhs], tangents: Any, x: Array) -> Array | None:
-    """The derivative of h − Jx at a fixed x, in just the arrays that are being differentiated."""
-    leaves, structure = jax.tree.flatten(data)
-    dots = jax.tree.leaves(tangents, is_leaf=lambda node: isinstance(node, SymbolicZero))
-    inexact = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    moving = [i for i in inexact if not isinstance(dots[i], SymbolicZero)]
-    if not moving:
+    """The derivative of h − Jx at a fixed x."""
+    if all(isinstance(dot, SymbolicZero) for dot in _leaves(tangents)):
         return None
-    for i in inexact:
-        leaves[i] = finite_or_zero(leaves[i])
+    data = jax.tree.map(finite_or_zero, data)
+    return _jvp_of_moving(lambda system, rhs: system.residual(rhs, x), data, tangents)[1]
 
-    def residual(*moved: Array) -> Array:
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def tile_by_tile(
+    function: TileFunction, per_tile: TileFunction, matrices: Matrices, frames: Frames
+) -> tuple[Any, Any]:
+    """`function(matrices, frames)`, evaluated by its equal `per_tile` on one tile at a time."""
+    return map_matrix_tiles(per_tile, matrices, frames)
+
+
+@functools.partial(tile_by_tile.defjvp, symbolic_zeros=True)
+@mixed_arithmetic
+def _tile_by_tile_jvp(
+    function: TileFunction, per_tile: TileFunction, primals: Any, tangents: Any
+) -> tuple[Any, Any]:
+    return _jvp_of_moving(function, primals, tangents)
+
+
+def _leaves(tangents: Any) -> list[Any]:
+    return jax.tree.leaves(tangents, is_leaf=lambda node: isinstance(node, SymbolicZero))
+
+
+def _jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in just the arrays that are being differentiated."""
+    (leaves, structure), dots = jax.tree.flatten(primals), _leaves(tangents)
+    moving = [
+        i
+        for i, dot in enumerate(dots)
+        if not isinstance(dot, SymbolicZero) and jnp.issubdtype(leaves[i].dtype, jnp.inexact)
+    ]
+
+    def of_moving(*moved: Array) -> Any:
         replaced = dict(zip(moving, moved, strict=True))
-        system, rhs = jax.tree.unflatten(
-            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
-        return system.residual(rhs, x)
+        arguments = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, arguments))
 
-    return jax.jvp(residual, [leaves[i] for i in moving], [dots[i] for i in moving])[1]
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [dots[i] for i in moving])
 
 
 def finite_or_zero(a: Array) -> Array:
     """Zero in place of NaN and infinity, which a zero cotangent would otherwise turn into NaN."""
-    return jnp.where(jnp.isfinite(a), a, 0)
+    return jnp.where(jnp.isfinite(a), a, 0) if jnp.issubdtype(a.dtype, jnp.inexact) else a

@@ -22,8 +22,8 @@ class Setup(NamedTuple):
 
     state: Any
     """The method's loading and precision messages."""
-    fault: Any = None
-    """A `Status` that the matrix earns whatever h is, or `RUNNING`; None until it is needed."""
+    fault: Array
+    """A `Status` that the matrix earns whatever h is, or `RUNNING`."""
 
 
 class Matrices(NamedTuple):

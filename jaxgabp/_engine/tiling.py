@@ -5,17 +5,16 @@ such an axis XLA spends kernels and copies, and fails to vectorise.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxgabp._engine.job import Frames, Matrices, batch_shape, map_batched
+from jaxgabp._engine.kernel import one_kernel
 from jaxgabp._layouts.dense import DenseBlock
-from jaxgabp._tracing import on_cpu, varying_like
+from jaxgabp._tracing import on_cpu
 
 T = TypeVar("T")
 
@@ -24,6 +23,10 @@ CPU_TILE_BYTES = 600_000
 CPU_ARRAY_BYTES = 2**18 - 1
 """XLA splits a kernel with a larger output between threads. For so little work, waking them and
 moving the tile between their caches costs half as much again as the solve."""
+KERNEL_TILE_BYTES = 2**14
+"""Half of a core's first-level cache. Inside one kernel, a tile has no cost to spread."""
+_KERNEL_TILE_COUNT = 4
+"""Enough systems to overlap the latencies of their sums and divisions."""
 DEVICE_TILE_BYTES = 2**30
 """An accelerator wants all the work at once, so its tiles only bound the memory."""
 _VECTORS = 10
@@ -80,8 +83,11 @@ class Axes(NamedTuple):
             index = jnp.unravel_index(start + jnp.arange(count, dtype=jnp.int32), self.matrix_batch)
             tile = tile[jnp.ravel_multi_index(index, own, mode="clip")]
         elif len(tile) > count:
-            # Without the barrier XLA slices once for each use, and each slice reads main memory.
-            tile = lax.optimization_barrier(part(tile, start, count, 0))
+            # Fused, the slice would be taken once for each use, each time from main memory. And
+            # only a flat copy is vectorised.
+            flat = tile.reshape(len(tile), -1)
+            copy = one_kernel(lambda: part(flat, start, count, 0))
+            tile = lax.optimization_barrier(copy).reshape(count, *tile.shape[1:])
         return tile.reshape((len(tile), 1)[: self.rank] + tile.shape[1:])
 
 
@@ -114,10 +120,19 @@ def tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple
     return even_share(counts[0], count), even_share(counts[1], sides)
 
 
-def filter_tile_frames(matrices: Matrices, dtype: Any) -> int:
-    """How many right-hand sides to multiply by an inverse at once."""
+def kernel_tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple[int, int]:
+    """The tile of a loop that is compiled as one kernel."""
+    matrix = matrices.system.block.entry_count * np.dtype(dtype).itemsize
+    # XLA's sums over a lone vector are slow, so take two while both stay in cache.
+    least = 2 if 2 * matrix <= CPU_TILE_BYTES else 1
+    return min(counts[0], _KERNEL_TILE_COUNT, max(KERNEL_TILE_BYTES // matrix, least)), 1
+
+
+def filter_tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple[int, int]:
+    """One matrix, and the right-hand sides to multiply by its inverse at once."""
     budget = CPU_ARRAY_BYTES if on_cpu() else DEVICE_TILE_BYTES // _VECTORS
-    return max(4 * _LANES, budget // (max(matrices.system.block.shape) * np.dtype(dtype).itemsize))
+    fitting = budget // (max(matrices.system.block.shape) * np.dtype(dtype).itemsize)
+    return 1, even_share(counts[1], max(4 * _LANES, fitting))
 
 
 def even_share(total: int, most: int) -> int:
@@ -130,40 +145,6 @@ def part(a: Array, start: Array | int, size: int, axis: int) -> Array:
     if a.shape[axis] <= size:
         return a
     return lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)
-
-
-def map_tiles(
-    work: Callable[[Array | int], tuple[T, Any]], total: int, size: int, axis: int, inputs: Any
-) -> tuple[T, Any]:
-    """Run `work(start)` on the tiles along `axis`, and join its results per frame and per matrix.
-
-    The last tile overlaps the one before it, so that all have one shape and nothing is padded.
-    """
-    if size >= total:
-        return work(0)
-    work = jax.jit(work)  # Traced once, for its shapes and for the loop.
-
-    def empty(tile: Any, joined: bool = True) -> Array:
-        shape = (*tile.shape[:axis], total, *tile.shape[axis + 1 :]) if joined else tile.shape
-        return jnp.zeros(shape, tile.dtype)
-
-    def body(index: Array, outputs: tuple[T, Any]) -> tuple[T, Any]:
-        start = jnp.minimum(index * size, total - size)
-
-        def put(whole: Array, tile: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(
-                whole, tile, start, axis, allow_negative_indices=False
-            )
-
-        per_frame, per_matrix = work(start)
-        if axis == 0:
-            per_matrix = jax.tree.map(put, outputs[1], per_matrix)
-        return varying_like((jax.tree.map(put, outputs[0], per_frame), per_matrix), inputs)
-
-    per_frame, per_matrix = work.eval_shape(np.int32(0))
-    start = jax.tree.map(empty, per_frame), jax.tree.map(lambda a: empty(a, axis == 0), per_matrix)
-    tiles = np.int32(-(-total // size))
-    return lax.fori_loop(np.int32(0), tiles, body, varying_like(start, inputs))
 
 
 def matrices_at(axes: Axes, matrices: Matrices, start: Array | int, count: int) -> Matrices:

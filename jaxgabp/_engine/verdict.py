@@ -120,8 +120,7 @@ def solve_tile(
             state=found.state,
         )
 
-    fault = find_fault(operator) if setup.fault is None else setup.fault
-    status = jnp.where(jnp.isfinite(scale), fault, Status.NOT_FINITE)
+    status = jnp.where(jnp.isfinite(scale), setup.fault, Status.NOT_FINITE)
     status = jnp.where(skip, Status.CONVERGED, status).astype(jnp.int32)
     count, cold = jnp.zeros_like(status), jnp.ones_like(status, bool)
     start = _Round(jnp.zeros_like(h), h, reference, status, count, count, cold, setup.state)
@@ -133,7 +132,7 @@ def solve_tile(
     x = jnp.where(usable, scaled(end.x, scale), jnp.nan)
     residual = (end.size + lost) / jnp.where(reference > 0, reference, jnp.where(lost > 0, lost, 1))
     result = Result(x, end.status, jnp.where(usable, residual, jnp.nan), end.steps, end.sweeps)
-    return result, Setup(end.state, fault)
+    return result, setup._replace(state=end.state)
 
 
 def _warm_start(operator: Operator, rhs: Rhs, x0: Array, tolerance: Array, cold: _Round) -> _Round:

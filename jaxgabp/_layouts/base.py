@@ -120,6 +120,10 @@ class Block(abc.ABC):
         """The fastest products with the matrix and its adjoint. Call it outside loops."""
         return self.apply, self.adjoint().apply
 
+    def in_real_form(self) -> Self | None:
+        """This complex matrix as a real one of twice the size, where that is faster."""
+        return None
+
     def reduce_rows(self, term: Term, v: Array, *by_row: Array) -> tuple[Array, ...]:
         """Sum each output of `term(entry, v at its column, *by_row at its row)` along the rows."""
         terms = term(self.values, self.at_columns(v), *map(self.at_rows, by_row))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgabp._layouts.base import Block, LinearMap, Messages, Term
+from jaxgabp._layouts.real_form import as_complex, as_real, embedding
 from jaxgabp._numerics import abs2, einsum, real_product, scaled, total
 from jaxgabp._tracing import on_cpu, pytree, static
 
@@ -96,12 +97,14 @@ class DenseBlock(Block):
         return self.adjoint().sum_rows(entries)
 
     def diagonal(self) -> Array:
-        n = self.shape[0]
-        flat = self.values.reshape(*self.values.shape[:-2], n * n)
-        return lax.slice_in_dim(flat, 0, n * n, stride=n + 1, axis=-1)
+        return diagonal_of(self.values)
+
+    def as_array(self) -> Array:
+        """The matrix itself."""
+        return self.values.mT if self.transposed else self.values
 
     def graph(self) -> DenseGraph:
-        values = self.values.mT if self.transposed else self.values
+        values = self.as_array()
         on_diagonal = jnp.broadcast_to(jnp.eye(self.shape[0], dtype=bool), values.shape)
         return DenseGraph(self.diagonal().real, jnp.where(on_diagonal, 0, values))
 
@@ -109,17 +112,36 @@ class DenseBlock(Block):
         return _times(self.values, v, self.transposed)
 
     def products(self) -> tuple[LinearMap, LinearMap]:
+        stacked = _stacked(self.values) if on_cpu() and jnp.iscomplexobj(self.values) else None
+
+        def times(v: Array, transposed: bool) -> Array:
+            if stacked is None:
+                return _times(self.values, v, transposed)
+            if transposed:
+                re, im = (as_complex(_times(stacked, part, False)) for part in (v.real, v.imag))
+                return lax.complex(re.real - im.imag, re.imag + im.real)
+            halves = (v.real, -v.imag), (v.imag, v.real)
+            return lax.complex(*(_times(stacked, jnp.concatenate(h, -1), True) for h in halves))
+
+        return (
+            lambda v: times(v, self.transposed),
+            lambda v: times(v.conj(), not self.transposed).conj(),
+        )
+
+    def in_real_form(self) -> Self | None:
         if not (on_cpu() and jnp.iscomplexobj(self.values)):
-            return self.apply, lambda v: _times(self.values, v.conj(), not self.transposed).conj()
-        # XLA's complex products on a CPU take four times as long as the equivalent real ones.
-        re, im = self.values.real, -self.values.imag if self.transposed else self.values.imag
-        real = jnp.concatenate([jnp.concatenate([re, -im], -1), jnp.concatenate([im, re], -1)], -2)
+            return None
+        rows = as_real(self.values if self.transposed else self.values.conj())
+        return self.with_values(embedding(rows))
 
-        def product(v: Array, transposed: bool) -> Array:
-            parts = _times(real, jnp.concatenate([v.real, v.imag], -1), transposed)
-            return lax.complex(*jnp.split(parts, 2, axis=-1))
-
-        return lambda v: product(v, self.transposed), lambda v: product(v, not self.transposed)
+    def correlation(self) -> Array:
+        """The real rows of (AᴴA)ᵀ."""
+        columns, n = _stacked(self.as_array()), self.shape[1]
+        real = einsum("...ik,...jk->...ij", columns, columns)
+        if not jnp.iscomplexobj(self.values):
+            return real
+        re, im = real[..., :n, :n] + real[..., n:, n:], real[..., n:, :n] - real[..., :n, n:]
+        return jnp.concatenate([re, im], -1)
 
     def column_squares(self) -> Array:
         if self.transposed or not on_cpu() or self.shape[0] % _FOLDS:
@@ -151,10 +173,14 @@ def _times(matrix: Array, v: Array, transposed: bool) -> Array:
     return einsum("...j,...ji->...i" if transposed else "...j,...ij->...i", v, matrix)
 
 
-def gram(A: Array) -> Array:
-    """AᴴA."""
-    if not (on_cpu() and jnp.iscomplexobj(A)):
-        return einsum("...ki,...kj->...ij", A.conj(), A)
-    n = A.shape[-1]
-    real = gram(jnp.concatenate([A.real, A.imag], -1))
-    return lax.complex(real[..., :n, :n] + real[..., n:, n:], real[..., :n, n:] - real[..., n:, :n])
+def _stacked(A: Array) -> Array:
+    """[Re Aᵀ; Im Aᵀ], stored so. XLA's fast products on a CPU sum over the last axis."""
+    columns = jnp.concatenate([A.real.mT, A.imag.mT], -2) if jnp.iscomplexobj(A) else A.mT
+    return lax.optimization_barrier(columns) if on_cpu() and not jnp.iscomplexobj(A) else columns
+
+
+def diagonal_of(rows: Array) -> Array:
+    """The diagonal of matrices that are at least as wide as they are tall."""
+    count, width = rows.shape[-2:]
+    flat = rows.reshape(*rows.shape[:-2], count * width)
+    return lax.slice_in_dim(flat, 0, count * width, stride=width + 1, axis=-1)

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxgabp._layouts.real_form import as_real, restored
 from jaxgabp._layouts.systems import Operator
 from jaxgabp._numerics import inner, scaled
 
@@ -22,10 +24,10 @@ class OneSweep(NamedTuple):
     axis: int = -1
 
     def enter(self, r: Array) -> Array:
-        return r
+        return r if jnp.iscomplexobj(self.operator.block.values) else as_real(r)
 
     def leave(self, x: Array, r: Array) -> Array:
-        return x
+        return restored(x, r)
 
     def apply(self, p: Array) -> Array:
         return self.operator.apply(p)

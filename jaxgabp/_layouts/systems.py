@@ -1,6 +1,7 @@
 """The two kinds of system, Jx = h and (AᴴA + ridge I) x = g + Aᴴb, over any stored matrix."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jax import Array
 from jaxgabp._layouts.base import Block, Graph, LinearMap, Schedule
 from jaxgabp._layouts.bipartite import BipartiteGraph
 from jaxgabp._layouts.compensated import compensated_product, two_sum
+from jaxgabp._layouts.dense import DenseBlock, diagonal_of
+from jaxgabp._layouts.real_form import identity_like, square
 from jaxgabp._numerics import norm, real_dtype, scaled, total
 from jaxgabp._tracing import pytree, static
 
@@ -67,6 +70,14 @@ class Operator(abc.ABC):
     def cancelled_radius(self) -> float:
         """The part of ρ(R) that the messages on this graph cancel, so that it needs no loading."""
 
+    @abc.abstractmethod
+    def in_real_form(self) -> "Operator":
+        """A complex system as a real one of twice the size, where that is faster; else itself."""
+
+    def formed(self) -> "Operator":
+        """The same system with J as its stored matrix, where that was formed; else itself."""
+        return self
+
     def schedule(self) -> Schedule | None:
         """The order for ordered sweeps, if there is one."""
         return None
@@ -89,6 +100,10 @@ class System(abc.ABC):
     @abc.abstractmethod
     def load(self, dtype: Any, adjoint: bool = False) -> Operator:
         """Convert a tile to the working precision and prepare its products, or those of Jᴴ."""
+
+    def correlated(self, dtype: Any) -> Self:
+        """With AᴴA formed, for the normal equations of a dense A that is not wide."""
+        return self
 
     def block_as(self, dtype: Any) -> Block:
         """The stored matrix in the working precision."""
@@ -115,9 +130,11 @@ class Normal(System):
 
     block: Block
     ridge: Array
+    correlation: Array | None = None
+    """The real rows of (AᴴA)ᵀ, for a tile that has formed it."""
     flipped: bool = static(default=False)
     may_square: bool = static(default=False)
-    """Whether AᴴA may be formed when a great many right-hand sides share it."""
+    """Whether AᴴA may be formed where that is faster."""
 
     @property
     def size(self) -> int:
@@ -129,14 +146,24 @@ class Normal(System):
 
     def dual(self) -> Self:
         """(AAᴴ + ridge I) w = b, whose Aᴴw is the solution of least norm."""
-        return type(self)(self.block, self.ridge, not self.flipped, self.may_square)
+        return dataclasses.replace(self, correlation=None, flipped=not self.flipped)
 
     def residual(self, rhs: Rhs, x: Array) -> Array:
         A = self.block_as(x.dtype)
         return _normal_residual(A.apply, A.adjoint().apply, self.ridge, rhs, x)
 
     def load(self, dtype: Any, adjoint: bool = False) -> Operator:
-        return _NormalOperator(self.block_as(dtype), self.ridge.astype(real_dtype(dtype)))
+        block, ridge = self.block_as(dtype), self.ridge.astype(real_dtype(dtype))
+        if self.correlation is None:
+            return _NormalOperator(block, ridge, block.column_squares())
+        return _NormalOperator(block, ridge, diagonal_of(self.correlation), self.correlation)
+
+    def correlated(self, dtype: Any) -> Self:
+        block = self.block_as(dtype)
+        is_wide = block.shape[0] < block.shape[1]
+        if self.correlation is not None or is_wide or not isinstance(block, DenseBlock):
+            return self
+        return dataclasses.replace(self, correlation=block.correlation())
 
 
 def _normal_residual(A: LinearMap, Ah: LinearMap, ridge: Array, rhs: Rhs, x: Array) -> Array:
@@ -180,6 +207,10 @@ class _SquareOperator(Operator):
     def cancelled_radius(self) -> float:
         return 0.0
 
+    def in_real_form(self) -> Operator:
+        real = self.block.in_real_form()
+        return self if real is None else _SquareOperator(real)
+
     def schedule(self) -> Schedule | None:
         return self.block.schedule()
 
@@ -187,14 +218,21 @@ class _SquareOperator(Operator):
 class _NormalOperator(Operator):
     semidefinite = True
 
-    def __init__(self, block: Block, ridge: Array) -> None:
-        self.block, self._ridge = block, ridge
+    def __init__(
+        self, block: Block, ridge: Array, squares: Array, correlation: Array | None = None
+    ) -> None:
+        self.block, self._ridge, self._squares, self._correlation = (
+            block,
+            ridge,
+            squares,
+            correlation,
+        )
         self._forward, self._adjoint = block.products()
-        diagonal = block.column_squares() + ridge
+        diagonal = squares + ridge
         rows, columns = block.shape
         if rows < columns:
             # One scale for all unknowns keeps every iterate in the row space of A.
-            diagonal = jnp.broadcast_to(diagonal.mean(-1, keepdims=True), diagonal.shape)
+            diagonal = jnp.broadcast_to(total(diagonal) / columns, diagonal.shape)
         self.diagonal = jnp.where(diagonal <= 0, 1, diagonal)
 
     def apply(self, v: Array) -> Array:
@@ -237,3 +275,15 @@ class _NormalOperator(Operator):
         # All of a random code's, which reaches to the edge of the Marchenko-Pastur law.
         rows, columns = self.block.shape
         return float((1 + (columns / rows) ** 0.5) ** 2 - 1)
+
+    def in_real_form(self) -> Operator:
+        real = self.block.in_real_form()
+        if real is None:
+            return self
+        return _NormalOperator(real, self._ridge, jnp.concatenate([self._squares] * 2, -1))
+
+    def formed(self) -> Operator:
+        if self._correlation is None:
+            return self
+        J = square(self._correlation)
+        return _SquareOperator(DenseBlock(J + self._ridge[..., None] * identity_like(J)))

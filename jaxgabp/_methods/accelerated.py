@@ -70,8 +70,8 @@ class Accelerated(Method):
             all_digits = ~request.is_first & (request.goal < 32 * epsilon(r))
             goal = jnp.where(inward(all_digits), 0, goal)
         goal = jnp.maximum(goal, epsilon(r) ** 2 * size)
-        budget = inward(request.budget)
-        end = conjugate_steps(sweeps, r, size, goal, budget, inward(request.active))
+        budget, active = inward(request.budget), inward(request.active)
+        end = conjugate_steps(sweeps, operator.block.entry_count, r, size, goal, budget, active)
 
         outcome = jnp.where(end.steps >= budget, Status.MAX_STEPS, RUNNING)
         outcome = jnp.where(end.best_size <= goal, RUNNING, outcome)
@@ -103,5 +103,6 @@ def mean_sweeps(operator: Operator, state: Any) -> Sweeps:
     """Ordered sweeps where the pattern has been analysed, and one flooding sweep elsewhere."""
     schedule = operator.schedule()
     if schedule is None:
+        operator = operator.in_real_form()
         return OneSweep(operator, None if state is None else state.fast, 1 / operator.diagonal)
     return schedule.sweeps(state)

@@ -3,11 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgabp._layouts.base import Sweeps
 from jaxgabp._numerics import epsilon, inner, ratio, scaled
-from jaxgabp._tracing import while_loop
+from jaxgabp._tracing import on_cpu, while_loop
+
+_STEPS_PER_TEST = 4
+"""On a GPU, each test of a loop's condition is a round trip to the host. Systems that are done
+stand still, so steps that run on past the end change nothing."""
+_BRIEF_STEP = 2**22
+"""The entries that a GPU reads in about the time of that trip. Longer steps test each time."""
 
 
 class Step(NamedTuple):
@@ -29,9 +35,18 @@ class Step(NamedTuple):
 
 
 def conjugate_steps(
-    sweeps: Sweeps, r: Array, size: Array, goal: Array, budget: Array | int, active: Array | bool
+    sweeps: Sweeps,
+    entries: int,
+    r: Array,
+    size: Array,
+    goal: Array,
+    budget: Array | int,
+    active: Array | bool,
 ) -> Step:
-    """Run each system until its squared residual is at most `goal`, or it can go no further."""
+    """Run each system until its squared residual is at most `goal`, or it can go no further.
+
+    `entries` is the size of one system's matrix.
+    """
 
     def step(now: Step) -> Step:
         z = sweeps.precondition(now.r, now.boost)
@@ -65,4 +80,9 @@ def conjugate_steps(
     zero, none = jnp.zeros_like(r), jnp.zeros_like(size)
     active = active & (size > goal) & (budget > 0)
     start = Step(zero, r, zero, zero, size, none, none, none + 1, none.astype(jnp.int32), active)
-    return while_loop(lambda now: now.active.any(), step, start)
+
+    def several_steps(now: Step) -> Step:
+        return lax.fori_loop(0, _STEPS_PER_TEST, lambda _, now: step(now), now)
+
+    is_brief = not on_cpu() and entries * size.size <= _BRIEF_STEP
+    return while_loop(lambda now: now.active.any(), several_steps if is_brief else step, start)
