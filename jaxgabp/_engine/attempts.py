@@ -5,6 +5,8 @@ system is accepted only if that passes with room for rounding. The rest go to `c
 starts from the attempt, so an attempt can cost time but cannot change what a status means.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,8 +20,9 @@ from jaxgabp._methods.conjugate import conjugate_steps
 from jaxgabp._numerics import epsilon, inner, norm, scaled, select, total
 from jaxgabp._status import RUNNING, Status
 
-_MAX_CORRELATED_SIZE = 48
-"""Forming AᴴA costs as much as a step on A for every five columns."""
+_MAX_CORRELATED_SIZE = 128
+"""Forming AᴴA costs about a step on A for every five columns. For a complex A it also spares
+writing out the real form, and is faster up to this size. For a real A it never measured faster."""
 
 
 def has_attempt(matrices: Matrices) -> bool:
@@ -29,12 +32,14 @@ def has_attempt(matrices: Matrices) -> bool:
     )
 
 
-def steps_on_correlation(system: System) -> bool:
+def steps_on_correlation(system: System, dtype: Any) -> bool:
     """Whether AᴴA is at hand or worth forming, for steps on the graph of the columns alone."""
     if not isinstance(system, Normal) or not system.may_square:
         return False
     is_small = system.size <= min(_MAX_CORRELATED_SIZE, *system.block.shape)
-    return is_small or system.correlation is not None
+    return (
+        is_small and jnp.issubdtype(dtype, jnp.complexfloating)
+    ) or system.correlation is not None
 
 
 def attempt_steps(operator: Operator, matrices: Matrices, frames: Frames) -> Result:

@@ -16,10 +16,9 @@ from jaxgabp._numerics import for_batch
 
 def solve_tiles(tiles: Tiles, adjoint: bool, keep_setup: bool) -> tuple[Result, Setup | None]:
     """Solve with J or with Jᴴ. The setup comes back on request, where it is worth keeping."""
-    dtype = tiles.frames.rhs.given.dtype
 
     def carefully(tile: Matrices) -> Work:
-        operator, setup = examine(tile, tiles.matrix_batch, dtype, adjoint)
+        operator, setup = examine(tile, tiles.matrix_batch, tiles.dtype, adjoint)
 
         def work(frames: Frames) -> tuple[Result, Setup | None]:
             result, learnt = solve_tile(operator, tile.method, setup, frames)
@@ -27,15 +26,15 @@ def solve_tiles(tiles: Tiles, adjoint: bool, keep_setup: bool) -> tuple[Result, 
 
         return work
 
-    def what_is_left(tile: Matrices, frames: Frames, attempt: Result) -> Result:
-        operator, setup = examine(tile, tiles.matrix_batch, dtype, adjoint)
-        return complete(operator, tile.method, setup, frames, attempt)
-
     if not has_attempt(tiles.matrices):
         return tiles.map(carefully)
-    is_shared = filter_pays(tiles.matrices, tiles.frames, tiles.axes.counts)
-    attempt = _by_filter if is_shared else _by_steps
-    return tiles.revisit(what_is_left, attempt(tiles, dtype, adjoint)), None
+    if filter_pays(tiles.matrices, tiles.frames, tiles.axes.counts):
+        attempt = _by_filter(tiles, adjoint)
+    elif steps_on_correlation(tiles.matrices.system, tiles.dtype):
+        attempt = _by_correlation(tiles, adjoint)
+    else:
+        attempt = _in_one_kernel(lambda tiles: _by_steps(tiles, adjoint), tiles)
+    return _in_one_kernel(lambda tiles: _what_is_left(tiles, adjoint, attempt), tiles), None
 
 
 def examine(
@@ -53,31 +52,43 @@ def _load(tile: Matrices, batch: tuple[int, ...], dtype: Any, adjoint: bool) -> 
     return operator
 
 
-def _by_filter(tiles: Tiles, dtype: Any, adjoint: bool) -> Result:
+def _in_one_kernel(run: Callable[[Tiles], Result], tiles: Tiles) -> Result:
+    """A whole pass as one kernel over the smallest tiles, where it needs no matrix products."""
+    if tiles.axes.counts[1] > 1:
+        return run(tiles)
+    small = tiles._replace(shape=kernel_tile_shape(tiles.matrices, tiles.axes.counts, tiles.dtype))
+    return one_kernel(lambda: run(small), otherwise=lambda: run(tiles))
+
+
+def _by_steps(tiles: Tiles, adjoint: bool) -> Result:
+    def load(tile: Matrices) -> Work:
+        operator = _load(tile, tiles.matrix_batch, tiles.dtype, adjoint)
+        return lambda frames: (attempt_steps(operator, tile, frames), None)
+
+    return tiles.map(load)[0]
+
+
+def _by_correlation(tiles: Tiles, adjoint: bool) -> Result:
+    def load(tile: Matrices) -> Work:
+        tile = tile._replace(system=tile.system.correlated(tiles.dtype))
+        operator = _load(tile, tiles.matrix_batch, tiles.dtype, adjoint)
+        return lambda frames: (one_kernel(lambda: attempt_steps(operator, tile, frames)), None)
+
+    return tiles.map(load)[0]
+
+
+def _by_filter(tiles: Tiles, adjoint: bool) -> Result:
     def invert(tile: Matrices) -> Work:
-        known = build_filter(tile.system, _load(tile, (1, 1), dtype, adjoint))
+        known = build_filter(tile.system, _load(tile, (1, 1), tiles.dtype, adjoint))
         return lambda frames: (attempt_filter(known, frames), None)
 
-    shape = filter_tile_shape(tiles.matrices, tiles.axes.counts, dtype)
+    shape = filter_tile_shape(tiles.matrices, tiles.axes.counts, tiles.dtype)
     return tiles._replace(shape=shape).map(invert)[0]
 
 
-def _by_steps(tiles: Tiles, dtype: Any, adjoint: bool) -> Result:
-    correlate = steps_on_correlation(tiles.matrices.system)
+def _what_is_left(tiles: Tiles, adjoint: bool, attempt: Result) -> Result:
+    def work(tile: Matrices, frames: Frames, so_far: Result) -> Result:
+        operator, setup = examine(tile, tiles.matrix_batch, tiles.dtype, adjoint)
+        return complete(operator, tile.method, setup, frames, so_far)
 
-    def run(tiles: Tiles, per_tile: Callable[..., Result] = lambda work: work()) -> Result:
-        def load(tile: Matrices) -> Work:
-            if correlate:
-                tile = tile._replace(system=tile.system.correlated(dtype))
-            operator = _load(tile, tiles.matrix_batch, dtype, adjoint)
-            return lambda own: (per_tile(lambda: attempt_steps(operator, tile, own)), None)
-
-        return tiles.map(load)[0]
-
-    # No kernel can hold a product of two matrices, as in AᴴA or with several right-hand sides.
-    if tiles.axes.counts[1] > 1:
-        return run(tiles)
-    if correlate:
-        return run(tiles, one_kernel)
-    small = tiles._replace(shape=kernel_tile_shape(tiles.matrices, tiles.axes.counts, dtype))
-    return one_kernel(lambda: run(small), otherwise=lambda: run(tiles))
+    return tiles.revisit(work, attempt)

@@ -29,6 +29,11 @@ class Tiles(NamedTuple):
     shape: tuple[int, int]
 
     @property
+    def dtype(self) -> Any:
+        """The working precision."""
+        return self.frames.rhs.given.dtype
+
+    @property
     def matrix_batch(self) -> tuple[int, ...]:
         """The batch axes of a tile's matrices."""
         return (self.shape[0], 1)[: self.axes.rank]

@@ -25,7 +25,7 @@ CPU_ARRAY_BYTES = 2**18 - 1
 moving the tile between their caches costs half as much again as the solve."""
 KERNEL_TILE_BYTES = 2**14
 """Half of a core's first-level cache. Inside one kernel, a tile has no cost to spread."""
-_KERNEL_TILE_COUNT = 4
+_KERNEL_TILE_COUNT = 8
 """Enough systems to overlap the latencies of their sums and divisions."""
 DEVICE_TILE_BYTES = 2**30
 """An accelerator wants all the work at once, so its tiles only bound the memory."""
@@ -123,9 +123,7 @@ def tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple
 def kernel_tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple[int, int]:
     """The tile of a loop that is compiled as one kernel."""
     matrix = matrices.system.block.entry_count * np.dtype(dtype).itemsize
-    # XLA's sums over a lone vector are slow, so take two while both stay in cache.
-    least = 2 if 2 * matrix <= CPU_TILE_BYTES else 1
-    return min(counts[0], _KERNEL_TILE_COUNT, max(KERNEL_TILE_BYTES // matrix, least)), 1
+    return min(counts[0], _KERNEL_TILE_COUNT, max(KERNEL_TILE_BYTES // matrix, 1)), 1
 
 
 def filter_tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tuple[int, int]:
