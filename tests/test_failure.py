@@ -116,6 +116,24 @@ def test_rounding_in_the_residual_cannot_pass_a_wrong_answer():
     assert passed[typical < 8e-6].all()
 
 
+@pytest.mark.parametrize("rows", [60, 250, 4000])
+def test_equal_terms_that_round_the_same_way_cannot_pass_a_wrong_least_squares_answer(rows):
+    A = np.sign(normal(0, 200, rows, 2)) * np.geomspace(1, 2, 200)[:, None, None]
+    A[..., 0] = abs(A[..., 0])
+    b = np.where(np.arange(rows) < 0.55 * rows, 1, -1) * np.linspace(1, 3, 200)[:, None]
+    A, b = A.astype(np.float32), b.astype(np.float32)
+    solution = gb.lstsq(A, b)
+    assert_solves(solution, adjoint(wide(A)) @ wide(A), times(adjoint(A), b), 1e-5)
+
+
+def test_equal_terms_cannot_pass_a_wrong_answer_or_gradient():
+    J = (np.geomspace(1, 2, 8)[:, None, None] * (1 + 0.3 * np.eye(1500))).astype(np.float32)
+    h = np.outer(np.linspace(1, 3, 8), np.ones(1500)).astype(np.float32)
+    x, pull_back = jax.vjp(lambda h: gb.solve(J, h, throw=True).x, h)
+    assert residual(J, h, x).max() <= 1e-5
+    assert residual(J, h, pull_back(h)[0]).max() <= 1e-5
+
+
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_limits_on_steps_and_precision(method):
     J, h = GOOD.astype(np.float32), H.astype(np.float32)
@@ -183,6 +201,14 @@ def test_mixed_types_are_promoted(matrix, vector, result):
     solution = gb.solve(J, h)
     assert solution.x.dtype == result
     assert_close(solution.x, np.ones(2), 1e-5)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, gb.sparse], ids=["dense", "sparse"])
+def test_a_matrix_that_underflows_is_not_taken_for_zero(layout, jax_defaults):
+    A = normal(0, 12, 4) * np.array([1e-60, 1e-42, 1e-30, 0, 1e-15])[:, None, None]
+    with pytest.warns(gb.ConvergenceWarning, match="3 of 5.*64 bits"):
+        solution = gb.lstsq(layout(A), normal(1, 12))
+    assert statuses(solution) == ["PRECISION_LIMIT"] * 3 + ["CONVERGED"] * 2
 
 
 def test_float64_input_with_64_bits_off(jax_defaults):

@@ -35,6 +35,11 @@ def test_one_matrix_with_a_ridge_for_each_frame(solver):
     assert_close(solver(A, b, ridge).x, ridge_solution(A, b, ridge), 1e-8)
 
 
+def test_an_operand_that_the_compiler_finds_unused():
+    A, b = normal(0, 12, 4, 12, dtype=np.float32), normal(1, 4, dtype=np.float32)
+    assert_close(gb.lstsq(A, b).x, np.linalg.pinv(A) @ b, 1e-4)
+
+
 EDGES = (2, 3, 8, 33, 256, 4096, 4097)
 QUICK = {(4096, 2, 5, "f"), (3, 4096, 1, "f"), (2, 2, 3000, "D")}
 SHAPES = [

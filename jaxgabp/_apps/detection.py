@@ -186,7 +186,7 @@ def _with_reliability(
     elif receiver.variances == "bp":
         found = believed_reliability(lax.stop_gradient(system), dtype)
     else:
-        found = exact_reliability(system, rtol.min(initial=1), dtype)
+        found = exact_reliability(system, rtol.min(initial=1) / 10, dtype)
     shortfall = Status.MAX_STEPS if receiver.variances == "bp" else Status.PRECISION_LIMIT
     status = jnp.where(found.defect <= rtol, Status.CONVERGED, shortfall).astype(jnp.int32)
     return result._replace(status=jnp.maximum(result.status, status)), found

@@ -37,12 +37,15 @@ def exact_reliability(system: Normal, goal: Array, dtype: Any) -> Reliability:
     power = diagonal_of(correlation) + noise
     unit = lax.stop_gradient(lax.rsqrt(jnp.where(power > 0, power, 1)))
     correlation, share = rescaled(correlation, unit), jnp.where(power > 0, noise * unit**2, 1)
-    inverse = invert(correlation + share[..., None] * identity_like(correlation), goal)
+    J = correlation + share[..., None] * identity_like(correlation)
+    inverse = invert(J, goal)
 
     if users > chips:
         h = as_real(S.values.mT)
         h *= widened(unit, h.shape[-1])[..., None, :]
-        gain = jnp.clip(total(h * product(h, inverse.rows))[..., 0], 0, 1 - epsilon(h))
+        x = product(h, inverse.rows)
+        # hᴴJ⁻¹h, written so that an error in x enters only squared.
+        gain = jnp.clip(total(x * (2 * h - product(x, J)))[..., 0], 0, 1 - epsilon(h))
         return Reliability(gain, 1 - gain, inverse.defect)
     error = jnp.clip(share * diagonal_of(inverse.rows), 0, 1)
     # 1 − σ²v would cancel at low SNR. The diagonal of J⁻¹SᴴS equals it, and does not.

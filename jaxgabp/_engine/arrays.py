@@ -42,23 +42,25 @@ def _for_device(array: Any) -> Any:
     return array.astype(dtype, copy=False)
 
 
-def narrowed(vectors: Any) -> Any:
-    """Round host vectors to the precision that JAX will use, without turning any entry into zero.
+def narrowed(array: Any) -> Any:
+    """Round a host array to the precision that JAX will use, without turning any entry into zero.
 
     The smallest subnormal number stands in for what underflows, so that the verdict sees the loss.
     """
-    dtype = jax.dtypes.canonicalize_dtype(vectors.dtype)
-    if dtype == vectors.dtype or not isinstance(vectors, np.ndarray):
-        return vectors
-    with np.errstate(over="ignore", under="ignore"):
-        rounded = vectors.astype(dtype)
-    rounded[(rounded == 0) & (vectors != 0)] = np.finfo(dtype).smallest_subnormal
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype == array.dtype or not isinstance(array, np.ndarray):
+        return array
+    underflows: list[Any] = []
+    with np.errstate(over="ignore", under="call", call=lambda *report: underflows.append(report)):
+        rounded = array.astype(dtype)
+    if underflows:
+        rounded[(rounded == 0) & (array != 0)] = np.finfo(dtype).smallest_subnormal
     return rounded
 
 
 def to_device(array: Any) -> Array:
     """A JAX array that later changes to the caller's NumPy array cannot reach."""
-    return array if isinstance(array, jax.Array) else jnp.array(array)
+    return array if isinstance(array, jax.Array) else jnp.array(narrowed(array))
 
 
 def working_dtype(*arrays: Any) -> np.dtype[Any]:

@@ -63,13 +63,13 @@ def attempt_steps(operator: Operator, matrices: Matrices, frames: Frames) -> Res
     x = sweeps.leave(end.x if frames.max_steps is None else end.best, r)
     x = x if x0 is None else x0 + x
 
-    # Two gauges of the rounding in r. One follows from |Jᵢⱼ|² ≤ Jᵢᵢ Jⱼⱼ. The other, the gap to the
-    # residual that the steps reached by other arithmetic, sees errors that pile up in long sums.
-    r, trace = operator.residual(frames.rhs, x), total(operator.diagonal)
+    # Three gauges of the rounding in r: one from the size of the partial sums, one from
+    # |Jᵢⱼ|² ≤ Jᵢᵢ Jⱼⱼ, and the gap to the residual that the steps reached by other arithmetic.
+    (r, doubt), trace = operator.gauged_residual(frames.rhs, x), total(operator.diagonal)
     terms = jnp.sqrt(inner(scaled(x, trace), scaled(x, operator.diagonal)))
     if frames.rhs.observed is not None:
         terms += 0.5 * jnp.sqrt(trace) * norm(frames.rhs.observed)
-    doubt = epsilon(x) * (0.5 + 4 / x.shape[-1]) * terms + norm(sweeps.enter(r) - end.r)
+    doubt += epsilon(x) * (0.5 + 4 / x.shape[-1]) * terms + norm(sweeps.enter(r) - end.r)
     unsure = operator.has_bad_diagonal() | ((end.steps == 0) & (terms > 0))
     if not operator.semidefinite:
         unsure |= _first_row_is_not_mirrored(operator)

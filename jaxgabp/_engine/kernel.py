@@ -6,29 +6,27 @@ the arithmetic. The hint is undocumented, so it is given only to the releases th
 
 - a matrix-matrix product or a large reduction inside, for which XLA calls its own library;
 - a collective inside, as the partitioning of a sharded array would bring;
-- a constant of over 10 kB inside;
+- an operand that the kernel does not use, as when XLA has moved a constant inside;
 - a lone output, which XLA would split between threads.
 """
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxgabp._tracing import on_cpu
 
 T = TypeVar("T")
 
 _TRIED = ("0.10.2",)
-_SMALL = 512
-"""The most elements of a reduction or a constant. Both are well short of where XLA fails."""
+_SMALL_SUM = 1024
+"""XLA calls its library for a reduction of 4,096 elements, and does not for one of this many."""
 
 
 def has_kernels() -> bool:
@@ -48,43 +46,42 @@ def one_kernel(work: Callable[[], T], otherwise: Callable[[], T] | None = None) 
     if not has_kernels():
         return (otherwise or work)()
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
-    if not _is_safe(traced.jaxpr):
+    if _needs_library(traced.jaxpr) or any(operand.size == 0 for operand in traced.consts):
         return (otherwise or work)()
 
-    def kernel(operands: list[Any]) -> tuple[list[Any], Any]:
+    def kernel(operands: list[Any]) -> tuple[list[Any], list[Any]]:
         # Inherited by the calls inside, such as `jnp.where`, the hint would keep them from fusing.
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, operands))(), jnp.zeros((), jnp.int32)
+            outputs = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, operands))()
+            return outputs, lax.optimization_barrier(operands)
 
-    # One barrier keeps the caller's constants outside, and the other keeps the spare output.
+    # Handed back too, every operand is used and no output is alone. The barriers keep it so.
     operands = [lax.optimization_barrier(operand) for operand in traced.consts]
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         outputs = jax.jit(kernel)(operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(outputs)[0])
 
 
-def _is_safe(jaxpr: Jaxpr) -> bool:
+def _needs_library(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [v.aval for v in equation.invars]
+        if name.startswith("reduce") and _is_large_sum(operands[0]):
+            return True
+        if name == "dot_general":
+            summed, batch = equation.params["dimension_numbers"]
+            is_matrix = [_has_free_axis(operands[k], (*summed[k], *batch[k])) for k in (0, 1)]
+            # XLA turns a product of two vectors into a reduction.
+            if all(is_matrix) or (not any(is_matrix) and _is_large_sum(operands[0])):
+                return True
         inner = [p for p in jax.tree.leaves(equation.params) if isinstance(p, ClosedJaxpr)]
-        constants = [v.val for v in equation.invars if isinstance(v, Literal)]
-        constants += [constant for closed in inner for constant in closed.consts]
-        if _needs_library(equation) or any(jnp.size(c) > _SMALL for c in constants):
-            return False
-        if not all(_is_safe(closed.jaxpr) for closed in inner):
-            return False
-    return True
+        if any(_needs_library(closed.jaxpr) for closed in inner):
+            return True
+    return False
 
 
-def _needs_library(equation: Any) -> bool:
-    operands = [v.aval for v in equation.invars]
-    if equation.primitive.name.startswith("reduce"):
-        return operands[0].dtype != bool and operands[0].size > _SMALL
-    if equation.primitive.name != "dot_general":
-        return False
-    summed, batch = equation.params["dimension_numbers"]
-    free = [
-        a.size > math.prod(a.shape[axis] for axis in (*summed[k], *batch[k]))
-        for k, a in enumerate(operands)
-    ]
-    # XLA turns a product of two vectors into a reduction.
-    return all(free) or (not any(free) and operands[0].size > _SMALL)
+def _is_large_sum(operand: Any) -> bool:
+    return operand.dtype != bool and operand.size > _SMALL_SUM
+
+
+def _has_free_axis(operand: Any, bound: tuple[int, ...]) -> bool:
+    return any(size > 1 for axis, size in enumerate(operand.shape) if axis not in bound)

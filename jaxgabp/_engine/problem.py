@@ -41,7 +41,7 @@ def as_block(name: str, matrix: Any, square: bool) -> Block:
         values = as_array(name, matrix)
         if values.ndim < 2:
             raise ValueError(f"{name} must have shape (..., rows, columns), not {values.shape}")
-        block = DenseBlock(values)
+        block = DenseBlock(narrowed(values))
     if square and block.shape[0] != block.shape[1]:
         raise ValueError(
             f"{name} must be square, not {block.shape}. Use lstsq for a rectangular one"

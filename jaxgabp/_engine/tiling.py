@@ -85,7 +85,7 @@ class Axes(NamedTuple):
         elif len(tile) > count:
             # Fused, the slice would be taken once for each use, each time from main memory. And
             # only a flat copy is vectorised.
-            flat = tile.reshape(len(tile), -1)
+            flat = tile.reshape(len(tile), math.prod(tile.shape[1:]))
             copy = one_kernel(lambda: part(flat, start, count, 0))
             tile = lax.optimization_barrier(copy).reshape(count, *tile.shape[1:])
         return tile.reshape((len(tile), 1)[: self.rank] + tile.shape[1:])

@@ -120,6 +120,11 @@ class Block(abc.ABC):
         """The fastest products with the matrix and its adjoint. Call it outside loops."""
         return self.apply, self.adjoint().apply
 
+    @property
+    def lanes(self) -> int:
+        """The fewest partial sums that a product spreads each row's terms over."""
+        return 1
+
     def in_real_form(self) -> Self | None:
         """This complex matrix as a real one of twice the size, where that is faster."""
         return None

@@ -128,6 +128,11 @@ class DenseBlock(Block):
             lambda v: times(v.conj(), not self.transposed).conj(),
         )
 
+    @property
+    def lanes(self) -> int:
+        # A sum along contiguous memory is vectorised on every device.
+        return 1 if self.transposed or jnp.iscomplexobj(self.values) else 4
+
     def in_real_form(self) -> Self | None:
         if not (on_cpu() and jnp.iscomplexobj(self.values)):
             return None

@@ -11,8 +11,9 @@ from jaxgabp._layouts.base import Block, Graph, LinearMap, Schedule
 from jaxgabp._layouts.bipartite import BipartiteGraph
 from jaxgabp._layouts.compensated import compensated_product, two_sum
 from jaxgabp._layouts.dense import DenseBlock, diagonal_of
+from jaxgabp._layouts.long_sums import irregular_product
 from jaxgabp._layouts.real_form import identity_like, square
-from jaxgabp._numerics import norm, real_dtype, scaled, total
+from jaxgabp._numerics import magnitude_bits, norm, real_dtype, scaled, total
 from jaxgabp._tracing import pytree, static
 
 
@@ -57,6 +58,10 @@ class Operator(abc.ABC):
     @abc.abstractmethod
     def residual(self, rhs: Rhs, x: Array) -> Array:
         """h − Jx in working precision."""
+
+    @abc.abstractmethod
+    def gauged_residual(self, rhs: Rhs, x: Array) -> tuple[Array, Array | float]:
+        """The same by `irregular_product`, with its estimate of the error."""
 
     @abc.abstractmethod
     def compensated_residual(self, rhs: Rhs, x: Array) -> tuple[Array, Array | float]:
@@ -196,6 +201,10 @@ class _SquareOperator(Operator):
     def residual(self, rhs: Rhs, x: Array) -> Array:
         return rhs.given - self.apply(x)
 
+    def gauged_residual(self, rhs: Rhs, x: Array) -> tuple[Array, Array | float]:
+        product, error = irregular_product(self._forward, x, self.block.lanes)
+        return rhs.given - product, error
+
     def compensated_residual(self, rhs: Rhs, x: Array) -> tuple[Array, float]:
         # Its error is a thousandth of what rounding x alone leaves, so it cannot sway a verdict.
         product = compensated_product(self.block, x)
@@ -249,6 +258,13 @@ class _NormalOperator(Operator):
     def residual(self, rhs: Rhs, x: Array) -> Array:
         return _normal_residual(self._forward, self._adjoint, self._ridge, rhs, x)
 
+    def gauged_residual(self, rhs: Rhs, x: Array) -> tuple[Array, Array | float]:
+        fit, _ = irregular_product(self._forward, x, self.block.lanes)
+        misfit = -fit if rhs.observed is None else rhs.observed - fit
+        back, error = irregular_product(self._adjoint, misfit, self.block.adjoint().lanes)
+        r = back - scaled(x, self._ridge)
+        return r if rhs.potential is None else rhs.potential + r, error
+
     def compensated_residual(self, rhs: Rhs, x: Array) -> tuple[Array, Array]:
         fit = compensated_product(self.block, x)
         misfit, lost = -fit.leading, jnp.zeros_like(fit.rest)
@@ -260,8 +276,15 @@ class _NormalOperator(Operator):
         r = back.leading if rhs.potential is None else rhs.potential + back.leading
         r = (r - shrink) + (back.rest + self._adjoint(lost))
         error = norm(back.error) + jnp.finfo(x.dtype).eps * norm(shrink)
-        # With Aᴴb = 0 the tolerance is zero, and x = 0 meets it.
-        return r, jnp.where((x == 0).all(-1, keepdims=True) & (norm(r) == 0), 0, error)
+        # With Aᴴb = 0 the tolerance is zero, and x = 0 meets it, unless that 0 is an underflow.
+        is_exact = (x == 0).all(-1, keepdims=True) & (norm(r) == 0)
+        return r, jnp.where(is_exact, jnp.where(self._underflows(), jnp.inf, 0), error)
+
+    def _underflows(self) -> Array:
+        """Whether some column is not zero although its squares are."""
+        present = (magnitude_bits(self.block.values) > 0).astype(self._squares.dtype)
+        counts = self.block.sum_columns(present)
+        return ((counts > 0) & (self._squares == 0)).any(-1, keepdims=True)
 
     def graph(self, observed: Array | None = None) -> Graph:
         if observed is None:
