@@ -1,7 +1,7 @@
 """The passes over a batch's tiles: the careful one for all, or an attempt and then what it left."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxgabp._engine.attempts import attempt_steps, complete, has_attempt, steps_on_correlation
 from jaxgabp._engine.filtering import attempt_filter, build_filter, filter_pays
@@ -10,24 +10,17 @@ from jaxgabp._engine.kernel import one_kernel
 from jaxgabp._engine.tile_loops import Tiles, Work
 from jaxgabp._engine.tiling import filter_tile_shape, kernel_tile_shape
 from jaxgabp._engine.verdict import find_fault, solve_tile
+from jaxgabp._layouts.dense import DenseBlock
 from jaxgabp._layouts.systems import Operator
 from jaxgabp._numerics import for_batch
+
+T = TypeVar("T")
 
 
 def solve_tiles(tiles: Tiles, adjoint: bool, keep_setup: bool) -> tuple[Result, Setup | None]:
     """Solve with J or with Jᴴ. The setup comes back on request, where it is worth keeping."""
-
-    def carefully(tile: Matrices) -> Work:
-        operator, setup = examine(tile, tiles.matrix_batch, tiles.dtype, adjoint)
-
-        def work(frames: Frames) -> tuple[Result, Setup | None]:
-            result, learnt = solve_tile(operator, tile.method, setup, frames)
-            return result, learnt if keep_setup else None
-
-        return work
-
     if not has_attempt(tiles.matrices):
-        return tiles.map(carefully)
+        return _in_one_kernel(lambda tiles: _carefully(tiles, adjoint, keep_setup), tiles)
     if filter_pays(tiles.matrices, tiles.frames, tiles.axes.counts):
         attempt = _by_filter(tiles, adjoint)
     elif steps_on_correlation(tiles.matrices.system, tiles.dtype):
@@ -52,12 +45,25 @@ def _load(tile: Matrices, batch: tuple[int, ...], dtype: Any, adjoint: bool) -> 
     return operator
 
 
-def _in_one_kernel(run: Callable[[Tiles], Result], tiles: Tiles) -> Result:
-    """A whole pass as one kernel over the smallest tiles, where it needs no matrix products."""
-    if tiles.axes.counts[1] > 1:
+def _in_one_kernel(run: Callable[[Tiles], T], tiles: Tiles) -> T:
+    """A whole pass as one kernel over the smallest tiles, where it is all matrix-vector work."""
+    if tiles.axes.counts[1] > 1 or not isinstance(tiles.matrices.system.block, DenseBlock):
         return run(tiles)
     small = tiles._replace(shape=kernel_tile_shape(tiles.matrices, tiles.axes.counts, tiles.dtype))
     return one_kernel(lambda: run(small), otherwise=lambda: run(tiles))
+
+
+def _carefully(tiles: Tiles, adjoint: bool, keep_setup: bool) -> tuple[Result, Setup | None]:
+    def load(tile: Matrices) -> Work:
+        operator, setup = examine(tile, tiles.matrix_batch, tiles.dtype, adjoint)
+
+        def work(frames: Frames) -> tuple[Result, Setup | None]:
+            result, learnt = solve_tile(operator, tile.method, setup, frames)
+            return result, learnt if keep_setup else None
+
+        return work
+
+    return tiles.map(load)
 
 
 def _by_steps(tiles: Tiles, adjoint: bool) -> Result:

@@ -20,6 +20,8 @@ from jaxgabp._layouts.tables import (
     batch_first,
     batch_last,
     build_table,
+    node_first,
+    node_last,
 )
 from jaxgabp._numerics import epsilon, inner, scaled
 from jaxgabp._tracing import pytree
@@ -47,7 +49,7 @@ class TwoColours(Unbatched):
     to_black: Table
 
     def settle(self, values: Array, diagonal: Array) -> Settled:
-        values, diagonal = jnp.moveaxis(values, -1, 0), jnp.moveaxis(diagonal, -1, 0)
+        values, diagonal = node_first(values), node_first(diagonal)
         to_black = self.to_black.arrange(values)
         red, own = take(diagonal, self.red), take(diagonal, self.black)
         (alpha,) = self.to_black.reduce(
@@ -78,13 +80,13 @@ class _Sweeps(NamedTuple):
         return self.order.to_red.times(self.settled.to_red, black_mean)
 
     def enter(self, r: Array) -> Array:
-        r = jnp.moveaxis(r, -1, 0)
+        r = node_first(r)
         return take(r, self.order.black) - self._to_black(take(r, self.order.red))
 
     def leave(self, x: Array, r: Array) -> Array:
-        potential = take(jnp.moveaxis(r, -1, 0), self.order.red) - self._to_red(x)
+        potential = take(node_first(r), self.order.red) - self._to_red(x)
         both = jnp.concatenate([self._red_mean(potential), x])
-        return jnp.moveaxis(take(both, self.order.position), 0, -1)
+        return node_last(take(both, self.order.position))
 
     def apply(self, p: Array) -> Array:
         return scaled(p, self.settled.black_diagonal) - self._to_black(self._to_red(p))
