@@ -1,6 +1,7 @@
 """The suite runs with 64 bits on, and under JAX's strictest promotion rules."""
 
 import contextlib
+import gc
 import os
 
 import jax
@@ -40,6 +41,14 @@ def _release_programs():
     with contextlib.suppress(OSError), open("/proc/self/maps") as maps:
         if sum(1 for _ in maps) > 20_000:
             jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _quicken_the_leak_check():
+    """After every trace it searches the heap. Only this test's objects can hold its tracers."""
+    if jax.config.jax_check_tracer_leaks:
+        gc.collect()
+        gc.freeze()
 
 
 def pytest_addoption(parser):

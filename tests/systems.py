@@ -5,12 +5,14 @@ import os
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
 
 import jaxgabp as gb
+from jaxgabp._tracing import mixed_arithmetic
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXGABP_DATA", ROOT.parent / "shared" / "data"))
@@ -97,6 +99,21 @@ def assert_solves(solution, J, h, rtol):
     true = residual(J, h, solution.x)
     assert true.max() <= rtol
     np.testing.assert_allclose(solution.residual, true, atol=rtol / 10)
+
+
+def assert_same(transform, ours, oracle, *args, tolerance=1e-8):
+    found, expected = (jax.jit(transform(f))(*args) for f in (ours, mixed_arithmetic(oracle)))
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_close(a, b, tolerance)
+
+
+def soft_truth(S, y, noise):
+    S, noise = wide(S), np.asarray(noise, float)
+    G = adjoint(S) @ S
+    J = G + np.multiply.outer(noise, np.eye(S.shape[-1]))
+    gain = np.linalg.solve(J, G).diagonal(axis1=-2, axis2=-1).real
+    error = noise[..., None] * np.linalg.inv(J).diagonal(axis1=-2, axis2=-1).real
+    return ridge_solution(S, y, noise) / gain, error / gain
 
 
 def statuses(solution):

@@ -9,12 +9,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from systems import (
-    ROOT,
-    definite,
-    grid,
-    normal,
-)
+from systems import ROOT, definite, grid, normal
 
 import jaxgabp as gb
 

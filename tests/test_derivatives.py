@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 from systems import (
     METHODS,
     assert_close,
+    assert_same,
     definite,
     direct,
     grid,
@@ -19,7 +20,6 @@ from systems import (
 
 import jaxgabp as gb
 from jaxgabp._apps import variances as variances_module
-from jaxgabp._tracing import mixed_arithmetic
 
 N = 4
 J, H = definite(0, n=N, dtype=complex, shift=1.0), normal(1, N, dtype=complex)
@@ -76,12 +76,6 @@ GRID = [
     for j, layout in enumerate(LAYOUTS)
     for k, transform in enumerate(TRANSFORMS)
 ]
-
-
-def assert_same(transform, ours, oracle, *args, tolerance=1e-8):
-    found, expected = (jax.jit(transform(f))(*args) for f in (ours, mixed_arithmetic(oracle)))
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert_close(a, b, tolerance)
 
 
 @pytest.mark.parametrize(("method", "layout", "transform"), GRID, ids=name_of)

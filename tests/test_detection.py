@@ -13,21 +13,13 @@ from systems import (
     residual,
     ridge_solution,
     signs,
+    soft_truth,
     times,
     wide,
 )
 
 import jaxgabp as gb
 from jaxgabp._apps.constellations import CONSTELLATIONS, log_likelihood_ratios, nearest_bits
-
-
-def soft_truth(S, y, noise):
-    S, noise = wide(S), np.asarray(noise, float)
-    G = adjoint(S) @ S
-    J = G + np.multiply.outer(noise, np.eye(S.shape[-1]))
-    gain = np.linalg.solve(J, G).diagonal(axis1=-2, axis2=-1).real
-    error = noise[..., None] * np.linalg.inv(J).diagonal(axis1=-2, axis2=-1).real
-    return ridge_solution(S, y, noise) / gain, error / gain
 
 
 def llr_truth(x, noise, name, exact=True):

@@ -4,9 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from systems import (
-    ROOT,
-)
+from systems import ROOT
 
 import jaxgabp as gb
 

@@ -1,13 +1,7 @@
 import jax
 import jax.numpy as jnp
 import pytest
-from systems import (
-    assert_close,
-    definite,
-    grid,
-    normal,
-    residual,
-)
+from systems import assert_close, definite, grid, normal, residual
 
 import jaxgabp as gb
 

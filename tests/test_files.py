@@ -5,14 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from systems import (
-    adjoint,
-    assert_close,
-    direct,
-    normal,
-    ridge_solution,
-    wide,
-)
+from systems import adjoint, assert_close, direct, normal, ridge_solution, wide
 
 from jaxgabp._cli import writing
 from jaxgabp._cli.main import main

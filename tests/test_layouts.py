@@ -6,13 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import (
-    adjoint,
-    definite,
-    grid,
-    normal,
-    tree,
-)
+from systems import adjoint, definite, grid, normal, tree
 
 from jaxgabp._layouts.bipartite import BipartiteGraph
 from jaxgabp._layouts.colouring import greedy_colours, two_colours

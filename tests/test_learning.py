@@ -3,14 +3,7 @@ import itertools
 import jax
 import numpy as np
 from jax.test_util import check_grads
-from systems import (
-    adjoint,
-    assert_close,
-    normal,
-    residual,
-    ridge_solution,
-    signs,
-)
+from systems import adjoint, assert_close, normal, residual, ridge_solution, signs
 
 import jaxgabp as gb
 

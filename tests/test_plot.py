@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
-from systems import (
-    normal,
-)
+from systems import normal
 
 import jaxgabp as gb
 

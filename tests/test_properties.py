@@ -9,16 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
-from systems import (
-    METHODS,
-    adjoint,
-    assert_close,
-    name_of,
-    normal,
-    residual,
-    times,
-    wide,
-)
+from systems import METHODS, adjoint, assert_close, name_of, normal, residual, times, wide
 
 import jaxgabp as gb
 

@@ -3,13 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from systems import (
-    DATA,
-    assert_close,
-    needs_data,
-    normal,
-    public_matrix,
-)
+from systems import DATA, assert_close, needs_data, normal, public_matrix
 
 import jaxgabp as gb
 

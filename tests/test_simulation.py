@@ -1,6 +1,9 @@
 import csv
 import json
 import re
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -91,6 +94,30 @@ def test_ctrl_c_keeps_the_finished_points_in_every_output(tmp_path, monkeypatch,
     assert main([*words.split(), "--format", "csv"]) == 130
     rows = list(csv.DictReader(capsys.readouterr().out.splitlines()))
     assert [float(row["ber"]) for row in rows] == [p["ber"] for p in saved["points"]]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_a_real_interrupt_ends_the_run_with_no_traceback():
+    words = "simulate --chips 16 --users 8 --frames 100000000 --detectors matched_filter --progress"
+    # A shell that runs the tests in the background hands down an ignored SIGINT.
+    code = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "runpy.run_module('jaxgabp', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", code, *words.split()]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **pipes) as process:
+        try:
+            shown = ""
+            while not re.search(r"\d[kM]/100M", shown) and process.poll() is None:
+                shown += process.stderr.read(1)  # Until the bar shows some frames done.
+            process.send_signal(signal.SIGINT)
+            output, errors = process.communicate(timeout=120)
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert "Interrupted" in output
+    assert "Traceback" not in errors
 
 
 @pytest.mark.parametrize(

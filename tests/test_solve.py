@@ -35,7 +35,9 @@ def test_every_method_matches_a_direct_solve(method, dtype):
 def test_leading_axes_broadcast_across_uneven_tiles(monkeypatch):
     monkeypatch.setattr(tiling, "CPU_TILE_BYTES", 4000)
     J, h = definite(0, 1, 7), normal(1, 19, 1, 8)
-    assert_solves(gb.solve(J, h), J, h, 1e-10)
+    h[[0, 11, 18]] *= 1e-200  # Too small for the attempt, so the second pass has tiles to find.
+    size = abs(h).max(-1, keepdims=True)
+    assert_close(np.asarray(gb.solve(J, h).x) / size, direct(J, h / size), 1e-9)
 
 
 def test_nested_vmap_equals_leading_axes():

@@ -1,12 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from systems import (
-    assert_close,
-    definite,
-    grid,
-    wide,
-)
+from systems import assert_close, definite, grid, wide
 
 import jaxgabp as gb
 from jaxgabp._apps import variances as module

@@ -172,12 +172,10 @@ def _detect(
 def _with_reliability(
     receiver: _Receiver, matrices: Matrices, frames: Frames, correlate: bool = False
 ) -> tuple[Result, Reliability]:
-    """x and d. With `correlate`, SᴴS is formed once for both."""
+    """x and d. With `correlate`, SᴴS and its inverse are found once for both."""
     system, dtype = cast(Normal, matrices.system), frames.rhs.given.dtype
     if correlate and receiver.variances == "exact":
         system = system.correlated(dtype)
-    result = solve_normal(matrices._replace(system=system), frames, receiver.throw)
-
     # A fixed budget is for the means. The variances keep the default tolerance.
     rtol = lax.stop_gradient(jnp.where(frames.rtol > 0, frames.rtol, default_rtol(dtype)))
     if 0 in system.block.values.shape or 0 in system.block.shape:
@@ -186,7 +184,9 @@ def _with_reliability(
     elif receiver.variances == "bp":
         found = believed_reliability(lax.stop_gradient(system), dtype)
     else:
-        found = exact_reliability(system, rtol.min(initial=1) / 10, dtype)
+        found, system = exact_reliability(system, rtol.min(initial=1) / 4, dtype)
+
+    result = solve_normal(matrices._replace(system=system), frames, receiver.throw)
     shortfall = Status.MAX_STEPS if receiver.variances == "bp" else Status.PRECISION_LIMIT
     status = jnp.where(found.defect <= rtol, Status.CONVERGED, shortfall).astype(jnp.int32)
     return result._replace(status=jnp.maximum(result.status, status)), found

@@ -1,5 +1,6 @@
 """How much of each user's symbol is in its MMSE estimate: d = 1 − σ² diag(J⁻¹)."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -27,8 +28,11 @@ class Reliability(NamedTuple):
     """A bound on the variances' relative error. For messages, 0 if they have settled."""
 
 
-def exact_reliability(system: Normal, goal: Array, dtype: Any) -> Reliability:
-    """Solve for every unit vector, on the smaller of SᴴS + σ²I and SSᴴ + σ²I."""
+def exact_reliability(system: Normal, goal: Array, dtype: Any) -> tuple[Reliability, Normal]:
+    """Solve for every unit vector, on the smaller of SᴴS + σ²I and SSᴴ + σ²I.
+
+    A system that holds SᴴS comes back with the inverse too, from which x takes one step.
+    """
     chips, users = system.block.shape
     correlation, noise = system.correlation, finite_or_zero(system.ridge)
     if correlation is None:
@@ -46,11 +50,14 @@ def exact_reliability(system: Normal, goal: Array, dtype: Any) -> Reliability:
         x = product(h, inverse.rows)
         # hᴴJ⁻¹h, written so that an error in x enters only squared.
         gain = jnp.clip(total(x * (2 * h - product(x, J)))[..., 0], 0, 1 - epsilon(h))
-        return Reliability(gain, 1 - gain, inverse.defect)
+        return Reliability(gain, 1 - gain, inverse.defect), system
     error = jnp.clip(share * diagonal_of(inverse.rows), 0, 1)
     # 1 − σ²v would cancel at low SNR. The diagonal of J⁻¹SᴴS equals it, and does not.
     weak = jnp.maximum(total(inverse.rows * correlation)[..., 0], 0)
-    return Reliability(jnp.where(error < 0.9, 1 - error, weak), error, inverse.defect)
+    if system.correlation is not None:
+        rows = jnp.where(inverse.is_usable[..., None], inverse.rows, identity_like(J))
+        system = dataclasses.replace(system, inverse=rescaled(rows, unit))
+    return Reliability(jnp.where(error < 0.9, 1 - error, weak), error, inverse.defect), system
 
 
 def believed_reliability(system: Normal, dtype: Any) -> Reliability:

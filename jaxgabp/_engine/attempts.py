@@ -12,7 +12,10 @@ from jax import Array
 
 from jaxgabp._engine.job import Frames, Matrices, Result, Setup
 from jaxgabp._engine.verdict import AIM, NORM_ERROR, solve_tile
+from jaxgabp._layouts.base import Sweeps
 from jaxgabp._layouts.dense import DenseBlock
+from jaxgabp._layouts.one_sweep import OneSweep
+from jaxgabp._layouts.real_form import square
 from jaxgabp._layouts.systems import Normal, Operator, System
 from jaxgabp._methods.accelerated import Accelerated, mean_sweeps
 from jaxgabp._methods.base import Method
@@ -54,8 +57,8 @@ def attempt_steps(operator: Operator, matrices: Matrices, frames: Frames) -> Res
     # A system that needs more steps may have a fault, which the attempt would not notice.
     most = min(64 + 2 * h.shape[-1], 512)
     budget = most if frames.max_steps is None else jnp.minimum(frames.max_steps, most)
-    formed, setup = operator.formed(), matrices.setup
-    sweeps = mean_sweeps(formed, setup.state if setup else matrices.method._prepare(formed, False))
+    formed = operator.formed()
+    sweeps = _sweeps(formed, matrices)
     goal = (AIM * _tolerance(frames, reference)) ** 2
     end = conjugate_steps(
         sweeps, formed.block.entry_count, sweeps.enter(r), size, goal, budget, True
@@ -74,6 +77,13 @@ def attempt_steps(operator: Operator, matrices: Matrices, frames: Frames) -> Res
     if not operator.semidefinite:
         unsure |= _first_row_is_not_mirrored(operator)
     return judged(frames, x, norm(r), jnp.where(unsure, jnp.inf, doubt), reference, end.steps)
+
+
+def _sweeps(operator: Operator, matrices: Matrices) -> Sweeps:
+    system, method, setup = matrices
+    if isinstance(system, Normal) and system.inverse is not None:
+        return OneSweep(operator, None, 1 / operator.diagonal, square(system.inverse))
+    return mean_sweeps(operator, setup.state if setup else method._prepare(operator, False))
 
 
 def _first_row_is_not_mirrored(operator: Operator) -> Array:

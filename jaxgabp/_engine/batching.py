@@ -12,12 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxgabp._engine.job import Frames, Matrices, Result, Setup, map_batched
 from jaxgabp._engine.passes import examine, solve_tiles
 from jaxgabp._engine.tile_loops import Tiles, map_tiles
-from jaxgabp._engine.tiling import (
-    Axes,
-    find_axes,
-    matrices_at,
-    tile_shape,
-)
+from jaxgabp._engine.tiling import Axes, find_axes, matrices_at, tile_shape
 from jaxgabp._numerics import for_batch, real_dtype
 from jaxgabp._tracing import mixed_arithmetic, varying_like
 

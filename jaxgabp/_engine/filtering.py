@@ -12,14 +12,7 @@ from jaxgabp._engine.attempts import has_attempt, judged
 from jaxgabp._engine.job import Frames, Matrices, Result
 from jaxgabp._engine.verdict import find_fault
 from jaxgabp._layouts.dense import DenseBlock
-from jaxgabp._layouts.real_form import (
-    as_real,
-    embedding,
-    identity_like,
-    rescaled,
-    restored,
-    square,
-)
+from jaxgabp._layouts.real_form import as_real, embedding, identity_like, rescaled, restored, square
 from jaxgabp._layouts.systems import Normal, Operator, System
 from jaxgabp._methods.doubling import invert
 from jaxgabp._numerics import einsum, epsilon, norm, probe_vector, total
@@ -76,8 +69,7 @@ def build_filter(system: System, operator: Operator) -> Filter:
 
     start = probe_vector(matrix) + 0 * matrix[:1]
     largest = norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))[0]
-    # The filter of a singular J would add much of its null space to x.
-    sound = (find_fault(operator)[0, 0] == RUNNING) & (inverse.defect < 0.1)
+    sound = (find_fault(operator)[0, 0] == RUNNING) & inverse.is_usable
     return Filter(
         matched=matched,
         matrix=matrix,

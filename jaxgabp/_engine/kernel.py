@@ -10,6 +10,7 @@ the arithmetic. The hint is undocumented, so it is given only to the releases th
 - a lone output, which XLA would split between threads.
 """
 
+import itertools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -38,10 +39,12 @@ def has_kernels() -> bool:
     return is_local and jaxlib.version.__version__ in _TRIED
 
 
-def one_kernel(work: Callable[[], T], otherwise: Callable[[], T] | None = None) -> T:
+def one_kernel(
+    work: Callable[[], T], otherwise: Callable[[], T] | None = None, updated: Any = None
+) -> T:
     """`work()` as one kernel where that is safe, and else `otherwise()`, which defaults to `work`.
 
-    It must not be differentiated.
+    It must not be differentiated. `updated` holds the arrays that `work` returns with changes.
     """
     if not has_kernels():
         return (otherwise or work)()
@@ -49,13 +52,16 @@ def one_kernel(work: Callable[[], T], otherwise: Callable[[], T] | None = None) 
     if _needs_library(traced.jaxpr) or any(operand.size == 0 for operand in traced.consts):
         return (otherwise or work)()
 
+    # Handed back too, every operand is used and no output is alone. The barriers keep it so. An
+    # updated one is used anyway, and handing it back would take a copy.
+    read_only = [all(c is not a for a in jax.tree.leaves(updated)) for c in traced.consts]
+
     def kernel(operands: list[Any]) -> tuple[list[Any], list[Any]]:
         # Inherited by the calls inside, such as `jnp.where`, the hint would keep them from fusing.
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
             outputs = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, operands))()
-            return outputs, lax.optimization_barrier(operands)
+            return outputs, lax.optimization_barrier(list(itertools.compress(operands, read_only)))
 
-    # Handed back too, every operand is used and no output is alone. The barriers keep it so.
     operands = [lax.optimization_barrier(operand) for operand in traced.consts]
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         outputs = jax.jit(kernel)(operands)

@@ -27,7 +27,9 @@ def solve_tiles(tiles: Tiles, adjoint: bool, keep_setup: bool) -> tuple[Result, 
         attempt = _by_correlation(tiles, adjoint)
     else:
         attempt = _in_one_kernel(lambda tiles: _by_steps(tiles, adjoint), tiles)
-    return _in_one_kernel(lambda tiles: _what_is_left(tiles, adjoint, attempt), tiles), None
+    return _in_one_kernel(
+        lambda tiles: _what_is_left(tiles, adjoint, attempt), tiles, attempt
+    ), None
 
 
 def examine(
@@ -45,12 +47,12 @@ def _load(tile: Matrices, batch: tuple[int, ...], dtype: Any, adjoint: bool) -> 
     return operator
 
 
-def _in_one_kernel(run: Callable[[Tiles], T], tiles: Tiles) -> T:
+def _in_one_kernel(run: Callable[[Tiles], T], tiles: Tiles, updated: Any = None) -> T:
     """A whole pass as one kernel over the smallest tiles, where it is all matrix-vector work."""
     if tiles.axes.counts[1] > 1 or not isinstance(tiles.matrices.system.block, DenseBlock):
         return run(tiles)
     small = tiles._replace(shape=kernel_tile_shape(tiles.matrices, tiles.axes.counts, tiles.dtype))
-    return one_kernel(lambda: run(small), otherwise=lambda: run(tiles))
+    return one_kernel(lambda: run(small), lambda: run(tiles), updated)
 
 
 def _carefully(tiles: Tiles, adjoint: bool, keep_setup: bool) -> tuple[Result, Setup | None]:

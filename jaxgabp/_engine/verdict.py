@@ -9,14 +9,7 @@ from jax import Array, lax
 from jaxgabp._engine.job import Frames, Result, Setup
 from jaxgabp._layouts.systems import Operator, Rhs
 from jaxgabp._methods.base import Method, Request
-from jaxgabp._numerics import (
-    binary_scale,
-    magnitude_bits,
-    norm,
-    probe_vector,
-    scaled,
-    total,
-)
+from jaxgabp._numerics import binary_scale, magnitude_bits, norm, probe_vector, scaled, total
 from jaxgabp._status import RUNNING, Status, has_answer
 from jaxgabp._tracing import while_loop
 

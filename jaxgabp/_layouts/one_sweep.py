@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxgabp._layouts.real_form import as_real, restored
 from jaxgabp._layouts.systems import Operator
-from jaxgabp._numerics import inner, scaled
+from jaxgabp._numerics import einsum, inner, scaled
 
 
 class OneSweep(NamedTuple):
@@ -21,6 +21,8 @@ class OneSweep(NamedTuple):
     load: Array | None
     """None on the bipartite graph, where a step's product is itself a sweep there and back."""
     inverse_diagonal: Array
+    doubled: Array | None = None
+    """The real matrix of many such sweeps and corrections, to use instead where it is at hand."""
     axis: int = -1
 
     def enter(self, r: Array) -> Array:
@@ -33,6 +35,8 @@ class OneSweep(NamedTuple):
         return self.operator.apply(p)
 
     def precondition(self, r: Array, boost: Array) -> Array:
+        if self.doubled is not None:
+            return einsum("...j,...ji->...i", r, self.doubled)
         if self.load is None:
             return scaled(r, self.inverse_diagonal)
         # Up to the factor load², which conjugate steps ignore.

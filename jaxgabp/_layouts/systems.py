@@ -137,6 +137,8 @@ class Normal(System):
     ridge: Array
     correlation: Array | None = None
     """The real rows of (AᴴA)ᵀ, for a tile that has formed it."""
+    inverse: Array | None = None
+    """Beside it, the real rows of an approximate J⁻ᵀ, for a tile that has found that too."""
     flipped: bool = static(default=False)
     may_square: bool = static(default=False)
     """Whether AᴴA may be formed where that is faster."""
@@ -151,7 +153,7 @@ class Normal(System):
 
     def dual(self) -> Self:
         """(AAᴴ + ridge I) w = b, whose Aᴴw is the solution of least norm."""
-        return dataclasses.replace(self, correlation=None, flipped=not self.flipped)
+        return dataclasses.replace(self, correlation=None, inverse=None, flipped=not self.flipped)
 
     def residual(self, rhs: Rhs, x: Array) -> Array:
         A = self.block_as(x.dtype)

@@ -5,7 +5,7 @@ and the same step with X in place of M gives the X of 2t steps. In classical ter
 Newton-Schulz iteration, started from the sweep. Matrices are held as real rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jax import Array
 
 from jaxgabp._layouts.real_form import identity_like, product, square
 from jaxgabp._numerics import einsum, epsilon, inner
-from jaxgabp._tracing import while_loop
+from jaxgabp._tracing import mixed_arithmetic, while_loop
 
-_LARGEST_GAIN = 1.8
-"""The correction converges while the eigenvalues of MJ lie between 0 and 2."""
+_SPREAD = 0.6
+"""The first steps suit eigenvalues of MJ within this of 1. All between 0 and 2 converge."""
+_TUNED_STEPS = 3
 
 
 class Inverse(NamedTuple):
@@ -27,6 +28,11 @@ class Inverse(NamedTuple):
     """A bound on ‖I − XJ‖: the square of the Frobenius norm recomputed before the last step."""
     steps: Array
 
+    @property
+    def is_usable(self) -> Array:
+        """Whether to solve with X. That of a singular J would add much of its null space to x."""
+        return self.defect < 0.1
+
 
 class _Doubling(NamedTuple):
     inverse: Inverse
@@ -34,23 +40,27 @@ class _Doubling(NamedTuple):
 
 
 @jax.custom_jvp
+@mixed_arithmetic
 def invert(J: Array, goal: Array) -> Inverse:
     """Double until the defect is at most `goal`, or stops falling. J has a unit diagonal."""
-    identity, matrix = identity_like(J), square(J)
+    identity, matrix, unknown = identity_like(J), square(J), float(jnp.finfo(J.dtype).max) / 4
 
     def double(now: _Doubling) -> _Doubling:
         X, last, steps = now.inverse
         near_identity = einsum("...kj,...ji->...ki", X, matrix)
         defect = _square_sum(identity - near_identity)
+        # A stretched step may raise the defect, so only later ones are held to lowering it.
+        last = jnp.where(now.active & (steps <= _TUNED_STEPS), unknown, last)
         better = now.active & (defect < last)
-        X = product(jnp.where(better[..., None], 2 * identity - near_identity, identity), X)
+        stretch = jnp.where(defect > goal, _stretch(steps, J.dtype), 1)[..., None]
+        step = jnp.where(better[..., None], stretch * (2 * identity - near_identity), identity)
         # Each step squares I − XJ. Where its norm falls by less, rounding or a singular J has won.
         falls = defect < last * jnp.minimum(2 * last, 1 - 16 * epsilon(J))
-        inverse = Inverse(X, jnp.where(better, defect, last), steps + now.active)
+        inverse = Inverse(product(step, X), jnp.where(better, defect, last), steps + now.active)
         return _Doubling(inverse, now.active & falls & (defect > goal))
 
     X, count = _first_sweep(J), jnp.zeros((*J.shape[:-2], 1), jnp.int32)
-    start = Inverse(X, jnp.full(count.shape, jnp.finfo(J.dtype).max / 4, J.dtype), count)
+    start = Inverse(X, jnp.full(count.shape, unknown, J.dtype), count)
     return while_loop(lambda now: now.active.any(), double, _Doubling(start, count == 0)).inverse
 
 
@@ -65,12 +75,18 @@ def _invert_jvp(
 
 
 def _first_sweep(J: Array) -> Array:
-    """`OneSweep` as a matrix, loaded past J's eigenvalues, and scaled so that MJ is near I."""
-    couplings = _square_sum(J - identity_like(J))
-    top = 1 + jnp.maximum(0.3 + jnp.sqrt(couplings), 1)
-    mean = top - 1 - couplings / J.shape[-2]
-    scale = jnp.maximum(mean, top**2 / (4 * _LARGEST_GAIN))
-    return (top[..., None] * identity_like(J) - J) * (1 / scale)[..., None]
+    """`OneSweep` as a matrix M, loaded past J's eigenvalues, and scaled so that MJ ≤ 1 + spread."""
+    top = 1 + jnp.maximum(0.3 + jnp.sqrt(_square_sum(J - identity_like(J))), 1)[..., None]
+    return (top * identity_like(J) - J) * (4 * (1 + _SPREAD) / top**2)
+
+
+def _stretch(steps: Array, dtype: Any) -> Array:
+    """A step leaves the eigenvalues of XJ in [1 − spread², 1]. This factor centres them on 1."""
+    spread, factor = _SPREAD, jnp.ones(steps.shape, dtype)
+    for step in range(_TUNED_STEPS):
+        factor = jnp.where(steps == step, 2 / (2 - spread**2), factor)
+        spread = spread**2 / (2 - spread**2)
+    return factor
 
 
 def _square_sum(rows: Array) -> Array:
