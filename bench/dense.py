@@ -1,5 +1,6 @@
 """`solve` on batches of dense matrices."""
 
+import functools
 from typing import Any
 from unittest import mock
 
@@ -22,15 +23,23 @@ def without_messages(J: Any, h: Any) -> Any:
     return solution
 
 
-def paper_rows(function: Any, args: tuple[Any, ...], count: int) -> list[Row]:
-    """The paper's two methods, on the first `count` frames."""
-    part = {"args": tuple(a[:count] for a in args), "share": min(1, count / len(args[0]))}
+def rivals(ours: Any, args: tuple[Any, ...], around: Any, with_numpy: Any, few: int) -> list[Row]:
+    """The peers, the paper's methods on `few` frames, and the floor. `around` adapts a peer."""
+    part = {"args": tuple(a[:few] for a in args), "share": min(1, few / len(args[0]))}
     return [
-        Row(
-            f"{type(m).__name__}, on {count} frames", lambda *a, m=m: function(*a, method=m), **part
-        )
-        for m in (gb.DoubleLoop(), gb.SingleLoop())
+        *(Row(name, jax.vmap(around(f)), peer=True) for name, f in peers.SOLVERS.items()),
+        Row("numpy.linalg.solve", with_numpy, peer=True, on_host=True),
+        Row("Cholesky, in tiles of 256 kB", peers.tiled(around(peers.cholesky), args[0][0].nbytes)),
+        *(
+            Row(f"{type(m).__name__}, on {few} frames", functools.partial(ours, method=m), **part)
+            for m in (gb.DoubleLoop(), gb.SingleLoop())
+        ),
+        Row("one pass over the input", lambda A, v: jnp.einsum("fji,fj->fi", A, v), checked=False),
     ]
+
+
+def _numpy_solve(J: Any, h: Any) -> Any:
+    return np.linalg.solve(J, h[..., None])[..., 0]
 
 
 def solve_suite() -> None:
@@ -39,29 +48,11 @@ def solve_suite() -> None:
         rows = [
             Row("solve", gb.solve),
             Row("jax.vmap(solve)", jax.vmap(gb.solve)),
-            *(Row(name, jax.vmap(solver), peer=True) for name, solver in peers.SOLVERS.items()),
-            Row(
-                "numpy.linalg.solve",
-                lambda J, h: np.linalg.solve(J, h[..., None])[..., 0],
-                peer=True,
-                on_host=True,
-            ),
-            Row("Cholesky, tiled as we tile", peers.tiled(peers.cholesky, J[0].nbytes)),
             Row("our loop with no message passing", without_messages),
-            *paper_rows(gb.solve, (J, h), 64),
-            Row(
-                "one pass over the input",
-                lambda J, h: jnp.einsum("fij,fj->fi", J, h),
-                checked=False,
-            ),
+            *rivals(gb.solve, (J, h), lambda solver: solver, _numpy_solve, 64),
         ]
-        race(
-            f"solve: {frames} dense systems of {users} users",
-            rows,
-            (J, h),
-            solve_error(J, h),
-            frames,
-        )
+        title = f"solve: {frames} dense systems of {users} users"
+        race(title, rows, (J, h), solve_error(J, h), frames)
 
 
 def single_suite() -> None:

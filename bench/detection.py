@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxgabp as gb
 from bench import peers
-from bench.dense import paper_rows
+from bench.dense import rivals
 from bench.harness import Row, batch, race
 from bench.problems import NOISE, cdma, detect_error, mimo
 
@@ -35,31 +35,9 @@ def _filter_and_check(S: Any, y: Any) -> Any:
 def detect_suite() -> None:
     for frames, users in ((batch(4096), 64), (batch(2048), 128)):
         S, y = cdma(frames, users)
-        rows = [
-            Row("detect", detect),
-            *(
-                Row(name, jax.vmap(peers.receiver(f)), peer=True)
-                for name, f in peers.SOLVERS.items()
-            ),
-            Row("numpy.linalg.solve", _numpy_receiver, peer=True, on_host=True),
-            Row(
-                "Cholesky, tiled as we tile",
-                peers.tiled(peers.receiver(peers.cholesky), S[0].nbytes),
-            ),
-            *paper_rows(detect, (S, y), 32),
-            Row(
-                "one pass over the input",
-                lambda S, y: jnp.einsum("fcu,fc->fu", S, y),
-                checked=False,
-            ),
-        ]
-        race(
-            f"detect: {frames} frames, each with its own 256×{users} code",
-            rows,
-            (S, y),
-            detect_error(S, y),
-            frames,
-        )
+        rows = [Row("detect", detect), *rivals(detect, (S, y), peers.receiver, _numpy_receiver, 32)]
+        title = f"detect: {frames} frames, each with its own 256×{users} code"
+        race(title, rows, (S, y), detect_error(S, y), frames)
     S, y = cdma(frames := batch(100_000), 64, shared=True)
     rows = [
         Row("detect", detect),

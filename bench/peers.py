@@ -62,6 +62,6 @@ def soft_receiver(S: Any, y: Any) -> tuple[Any, ...]:
 
 
 def tiled(function: Callable[..., Any], frame_bytes: int) -> Callable[..., Any]:
-    """`jax.vmap(function)` over tiles of the size that jaxgabp uses on a CPU."""
+    """`jax.vmap(function)` over tiles that stay in cache."""
     size = max(1, (2**18 - 1) // frame_bytes)
     return lambda *args: jax.lax.map(lambda frame: function(*frame), args, batch_size=size)

@@ -122,8 +122,8 @@ def test_equal_terms_that_round_the_same_way_cannot_pass_a_wrong_least_squares_a
     A[..., 0] = abs(A[..., 0])
     b = np.where(np.arange(rows) < 0.55 * rows, 1, -1) * np.linspace(1, 3, 200)[:, None]
     A, b = A.astype(np.float32), b.astype(np.float32)
-    solution = gb.lstsq(A, b)
-    assert_solves(solution, adjoint(wide(A)) @ wide(A), times(adjoint(A), b), 1e-5)
+    solution = gb.lstsq(A, b, throw=True)
+    assert residual(adjoint(wide(A)) @ wide(A), times(adjoint(A), b), solution.x).max() <= 1e-5
 
 
 def test_equal_terms_cannot_pass_a_wrong_answer_or_gradient():

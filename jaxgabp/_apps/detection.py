@@ -85,7 +85,7 @@ def detect(
     x0: Any = None,
     throw: bool = False,
 ) -> Detection:
-    """Estimate the unit-energy symbols s in y = Ss + noise, by messages between chips and users.
+    """Estimate the unit-energy symbols s in y = Ss + noise, by Gaussian belief propagation.
 
     Args:
         S: `(..., chips, users)`: spreading codes or a channel, one for each frame or one for all.

@@ -32,7 +32,8 @@ class Accelerated(Method):
     conjugate gradient method, preconditioned by a polynomial of degree one on a dense matrix, and
     by a diagonal incomplete Cholesky factorisation in colour order on a sparse one. On the
     bipartite graph of `lstsq` and `detect` the sweep and the step share their two products, which
-    leaves conjugate gradients on the normal equations with diagonal scaling.
+    leaves conjugate gradients on the normal equations with diagonal scaling. Where the solution
+    for every unit vector is needed, it doubles the correction instead: the Newton-Schulz iteration.
 
     Examples:
         >>> J, h = [[2.0, 1.0], [1.0, 2.0]], [3.0, 0.0]
