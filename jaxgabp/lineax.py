@@ -93,9 +93,9 @@ class GaBP(lx.AbstractLinearSolver[_State]):  # type: ignore[misc]
         for status, failure in _RESULTS.items():
             result = lx.RESULTS.where(found.status == int(status), failure, result)
         leaves, tree = state.structures[0]
-        unravel = ravel_pytree(tree.unflatten([jnp.zeros(a.shape, found.x.dtype) for a in leaves]))[
-            1
-        ]
+        _, unravel = ravel_pytree(
+            tree.unflatten([jnp.zeros(a.shape, found.x.dtype) for a in leaves])
+        )
         return unravel(found.x), result, {"num_steps": found.steps, "residual": found.residual}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:

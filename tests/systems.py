@@ -127,6 +127,11 @@ def quietly():
         yield
 
 
+def lineax_may_throw(applies=True):
+    """With `throw=True`, lineax trips the tracer-leak check whatever its solver."""
+    return jax.check_tracer_leaks(False) if applies else contextlib.nullcontext()
+
+
 def public_matrix(name):
     A = sp.csr_array(scipy.io.mmread(DATA / f"{name}.mtx.gz"))
     if name == "germany":

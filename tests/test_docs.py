@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from systems import ROOT, direct, laplacian
+from systems import ROOT, direct, laplacian, lineax_may_throw
 
 import jaxgabp
 from jaxgabp._cli.main import main
@@ -38,7 +38,8 @@ def run_page(page):
     scope = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
-            exec(compile(code, str(page), "exec"), scope)
+            with lineax_may_throw("lx." in code):
+                exec(compile(code, str(page), "exec"), scope)
         else:
             for line in code.splitlines():
                 assert main(shlex.split(line)[1:]) == 0
@@ -71,7 +72,8 @@ def test_the_trained_layer_beats_the_best_uniform_weight():
 @pytest.mark.parametrize("example", DOCTESTS, ids=lambda example: example.name)
 def test_docstring(example):
     example.globs = {"jax": jax, "jnp": jnp, "jaxgabp": jaxgabp}
-    assert doctest.DocTestRunner().run(example).failed == 0
+    with lineax_may_throw("lineax" in example.name):
+        assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_every_public_name_is_documented():

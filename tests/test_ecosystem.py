@@ -1,7 +1,7 @@
 import jax
 import jax.numpy as jnp
 import pytest
-from systems import assert_close, definite, grid, normal, residual
+from systems import assert_close, definite, grid, lineax_may_throw, normal, residual
 
 import jaxgabp as gb
 
@@ -15,7 +15,8 @@ def test_lineax_gradient_through_a_complex_definite_operator():
         operator = lx.MatrixLinearOperator(jnp.asarray(J), lx.positive_semidefinite_tag)
         return (lx.linear_solve(operator, h, solver).value.real ** 2).sum()
 
-    assert_close(jax.grad(loss)(h, gb.lineax.GaBP()), jax.grad(loss)(h, lx.Cholesky()), 1e-8)
+    with lineax_may_throw():
+        assert_close(jax.grad(loss)(h, gb.lineax.GaBP()), jax.grad(loss)(h, lx.Cholesky()), 1e-8)
 
 
 def test_lineax_hears_of_a_failure():
@@ -31,9 +32,9 @@ def test_optimistix_fits_a_curve_with_pytree_parameters(jax_defaults):
         return p["size"] * jnp.exp(p["rate"] * t) - 2 * jnp.exp(-t)
 
     solver = optx.GaussNewton(1e-4, 1e-4, linear_solver=gb.lineax.GaBP(rtol=1e-4))
-    found = optx.least_squares(
-        misfit, solver, {"size": jnp.array(1.0), "rate": jnp.array(0.0)}
-    ).value
+    start = {"size": jnp.array(1.0), "rate": jnp.array(0.0)}
+    with lineax_may_throw():
+        found = optx.least_squares(misfit, solver, start).value
     assert_close([found["size"], found["rate"]], [2, -1], 1e-4)
 
 
