@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import enum
+from typing import Any
 
 from jax import Array
 
@@ -27,6 +28,11 @@ class Status(enum.IntEnum):
     """J differs from its conjugate transpose. `x` is NaN."""
     NOT_FINITE = 6
     """The input holds a NaN or an infinity, or the answer overflows. `x` is NaN."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        # From Python 3.13 on, a lookup no longer compares an unhashable JAX scalar by itself.
+        return next((status for status in cls if status.value == value), None)
 
 
 def has_answer(status: Array) -> Array:
