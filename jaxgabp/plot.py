@@ -14,7 +14,7 @@ from jaxgabp._apps.unrolled import History
 from jaxgabp._engine.problem import as_block, block_batch
 from jaxgabp._engine.reporting import ConvergenceWarning
 from jaxgabp._engine.solve import solve
-from jaxgabp._layouts.systems import Square
+from jaxgabp._layouts.square import Square
 from jaxgabp._loading import automatic_loading, dominant_loading
 from jaxgabp._methods.double_loop import DoubleLoop
 from jaxgabp._tracing import mixed_arithmetic

@@ -76,6 +76,13 @@ def test_second_derivatives_of_complex_soft_outputs(shape):
     assert_same(transform, ours, oracle, S, 0.3)
 
 
+def test_a_fixed_budget_gives_the_same_estimate_with_soft_outputs():
+    S, y = normal(0, 3, 16, 8), normal(1, 3, 16)
+    hard, soft = (gb.detect(S, y, 0.1, rtol=0, max_steps=2, soft=s).x for s in (False, True))
+    assert_close(soft, hard, 1e-12)
+    assert np.linalg.norm(hard - ridge_solution(S, y, 0.1)) > 0.01
+
+
 def test_the_filter_of_a_complex_matrix_and_of_its_adjoint():
     J, h = definite(0, n=70, dtype=complex), normal(1, 300, 70, dtype=complex)
     J[0, 1] += 1e-5j  # Not quite Hermitian, so that the two differ.

@@ -32,7 +32,8 @@ from jaxgabp._engine.problem import (
 )
 from jaxgabp._engine.reporting import report
 from jaxgabp._layouts.base import Block
-from jaxgabp._layouts.systems import Normal, Rhs
+from jaxgabp._layouts.normal import Normal
+from jaxgabp._layouts.systems import Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
 from jaxgabp._numerics import ratio, real_dtype, scaled
@@ -174,7 +175,8 @@ def _with_reliability(
 ) -> tuple[Result, Reliability]:
     """x and d. With `correlate`, SᴴS and its inverse are found once for both."""
     system, dtype = cast(Normal, matrices.system), frames.rhs.given.dtype
-    if correlate and receiver.variances == "exact":
+    # Under a cap on the steps, x must not depend on whether d is wanted or differentiated.
+    if correlate and receiver.variances == "exact" and frames.max_steps is None:
         system = system.correlated(dtype)
     # A fixed budget is for the means. The variances keep the default tolerance.
     rtol = lax.stop_gradient(jnp.where(frames.rtol > 0, frames.rtol, default_rtol(dtype)))

@@ -25,7 +25,8 @@ from jaxgabp._engine.problem import (
 )
 from jaxgabp._engine.reporting import report
 from jaxgabp._layouts.base import Block
-from jaxgabp._layouts.systems import Normal, Rhs
+from jaxgabp._layouts.normal import Normal
+from jaxgabp._layouts.systems import Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
 from jaxgabp._numerics import real_dtype

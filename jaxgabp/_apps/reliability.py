@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxgabp._engine.derivatives import finite_or_zero
 from jaxgabp._layouts.base import Block
 from jaxgabp._layouts.dense import DenseBlock, diagonal_of
+from jaxgabp._layouts.normal import Normal
 from jaxgabp._layouts.real_form import as_real, identity_like, product, rescaled, widened
-from jaxgabp._layouts.systems import Normal
 from jaxgabp._methods.doubling import invert
 from jaxgabp._methods.precisions import settle_precisions
 from jaxgabp._numerics import epsilon, total

@@ -19,7 +19,8 @@ from jaxgabp._engine.problem import (
     common_batch,
 )
 from jaxgabp._layouts.base import Block
-from jaxgabp._layouts.systems import Rhs, Square, System
+from jaxgabp._layouts.square import Square
+from jaxgabp._layouts.systems import Rhs, System
 from jaxgabp._methods.flooding import first_iterate
 from jaxgabp._methods.single_loop import single_loop_step
 from jaxgabp._numerics import binary_scale, inner, norm, ratio, real_dtype, scaled

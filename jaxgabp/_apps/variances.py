@@ -27,7 +27,8 @@ from jaxgabp._engine.reporting import is_failure, report
 from jaxgabp._engine.tiling import even_share
 from jaxgabp._engine.verdict import find_fault
 from jaxgabp._layouts.base import Block
-from jaxgabp._layouts.systems import Operator, Rhs, Square
+from jaxgabp._layouts.square import Square
+from jaxgabp._layouts.systems import Operator, Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
 from jaxgabp._methods.precisions import settle_precisions

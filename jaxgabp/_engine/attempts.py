@@ -14,9 +14,10 @@ from jaxgabp._engine.job import Frames, Matrices, Result, Setup
 from jaxgabp._engine.verdict import AIM, NORM_ERROR, solve_tile
 from jaxgabp._layouts.base import Sweeps
 from jaxgabp._layouts.dense import DenseBlock
+from jaxgabp._layouts.normal import Normal
 from jaxgabp._layouts.one_sweep import OneSweep
 from jaxgabp._layouts.real_form import square
-from jaxgabp._layouts.systems import Normal, Operator, System
+from jaxgabp._layouts.systems import Operator, System
 from jaxgabp._methods.accelerated import Accelerated, mean_sweeps
 from jaxgabp._methods.base import Method
 from jaxgabp._methods.conjugate import conjugate_steps
@@ -40,9 +41,8 @@ def steps_on_correlation(system: System, dtype: Any) -> bool:
     if not isinstance(system, Normal) or not system.may_square:
         return False
     is_small = system.size <= min(_MAX_CORRELATED_SIZE, *system.block.shape)
-    return (
-        is_small and jnp.issubdtype(dtype, jnp.complexfloating)
-    ) or system.correlation is not None
+    is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+    return (is_small and is_complex) or system.correlation is not None
 
 
 def attempt_steps(operator: Operator, matrices: Matrices, frames: Frames) -> Result:

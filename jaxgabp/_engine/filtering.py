@@ -12,8 +12,9 @@ from jaxgabp._engine.attempts import has_attempt, judged
 from jaxgabp._engine.job import Frames, Matrices, Result
 from jaxgabp._engine.verdict import find_fault
 from jaxgabp._layouts.dense import DenseBlock
+from jaxgabp._layouts.normal import Normal
 from jaxgabp._layouts.real_form import as_real, embedding, identity_like, rescaled, restored, square
-from jaxgabp._layouts.systems import Normal, Operator, System
+from jaxgabp._layouts.systems import Operator, System
 from jaxgabp._methods.doubling import invert
 from jaxgabp._numerics import einsum, epsilon, norm, probe_vector, total
 from jaxgabp._status import RUNNING

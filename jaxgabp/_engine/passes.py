@@ -27,9 +27,8 @@ def solve_tiles(tiles: Tiles, adjoint: bool, keep_setup: bool) -> tuple[Result, 
         attempt = _by_correlation(tiles, adjoint)
     else:
         attempt = _in_one_kernel(lambda tiles: _by_steps(tiles, adjoint), tiles)
-    return _in_one_kernel(
-        lambda tiles: _what_is_left(tiles, adjoint, attempt), tiles, attempt
-    ), None
+    result = _in_one_kernel(lambda tiles: _what_is_left(tiles, adjoint, attempt), tiles, attempt)
+    return result, None
 
 
 def examine(

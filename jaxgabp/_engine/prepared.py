@@ -23,7 +23,7 @@ from jaxgabp._engine.problem import (
 from jaxgabp._engine.sparse_matrix import as_sparse_matrix, is_sparse
 from jaxgabp._engine.tiling import Axes, matrices_at
 from jaxgabp._layouts.base import Block
-from jaxgabp._layouts.systems import Square
+from jaxgabp._layouts.square import Square
 from jaxgabp._methods.accelerated import DEFAULT_METHOD, Accelerated, fixed_preconditioner
 from jaxgabp._methods.base import Method
 from jaxgabp._tracing import mixed_arithmetic, pytree, static

@@ -22,7 +22,8 @@ from jaxgabp._engine.problem import (
 )
 from jaxgabp._engine.reporting import report
 from jaxgabp._layouts.base import Block
-from jaxgabp._layouts.systems import Rhs, Square
+from jaxgabp._layouts.square import Square
+from jaxgabp._layouts.systems import Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
 from jaxgabp._status import Solution

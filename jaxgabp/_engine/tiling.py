@@ -5,7 +5,7 @@ such an axis XLA spends kernels and copies, and fails to vectorise.
 """
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +15,6 @@ from jaxgabp._engine.job import Frames, Matrices, batch_shape, map_batched
 from jaxgabp._engine.kernel import one_kernel
 from jaxgabp._layouts.dense import DenseBlock
 from jaxgabp._tracing import on_cpu
-
-T = TypeVar("T")
 
 CPU_TILE_BYTES = 600_000
 """A little over half of a core's second-level cache."""
