@@ -34,7 +34,7 @@ def epsilon(v: Array) -> float:
     return float(jnp.finfo(v.dtype).eps)
 
 
-def sums_by_product(length: int) -> bool:
+def _sums_by_product(length: int) -> bool:
     """On a CPU, XLA sums short rows and all columns several times faster as a product with ones."""
     return on_cpu() and 1 < length <= _SHORT_SUM
 
@@ -43,7 +43,7 @@ def total(v: Array, axis: int = -1) -> Array:
     """Sum over the first or the last axis, which is kept."""
     length, others = v.shape[axis], math.prod(v.shape) // max(v.shape[axis], 1)
     down_columns = axis == 0 and others > 1
-    if v.size == 0 or not sums_by_product(min(length, _SHORT_SUM) if down_columns else length):
+    if v.size == 0 or not _sums_by_product(min(length, _SHORT_SUM) if down_columns else length):
         return v.sum(axis, keepdims=True)
     if axis and length % 256 == 0:  # Adding slabs first spares writing out every term.
         v, length = functools.reduce(jnp.add, jnp.split(v, 8, axis)), length // 8

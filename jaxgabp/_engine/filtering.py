@@ -8,12 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgabp._engine.attempts import has_attempt, judged
+from jaxgabp._engine.attempts import judged
 from jaxgabp._engine.job import Frames, Matrices, Result
 from jaxgabp._engine.verdict import find_fault
 from jaxgabp._layouts.dense import DenseBlock
 from jaxgabp._layouts.normal import Normal
-from jaxgabp._layouts.real_form import as_real, embedding, identity_like, rescaled, restored, square
+from jaxgabp._layouts.real_form import (
+    as_real,
+    embedding,
+    identity_like,
+    product,
+    rescaled,
+    restored,
+    square,
+)
 from jaxgabp._layouts.systems import Operator, System
 from jaxgabp._methods.doubling import invert
 from jaxgabp._numerics import einsum, epsilon, norm, probe_vector, total
@@ -44,8 +52,7 @@ def filter_pays(matrices: Matrices, frames: Frames, counts: tuple[int, int]) -> 
     """Whether to invert each matrix. A cap on the steps or a first guess is about a frame's own."""
     system = matrices.system
     return (
-        has_attempt(matrices)
-        and counts[1] >= max(4 * system.size, 64)
+        counts[1] >= max(4 * system.size, 64)
         and system.size <= _MAX_SIZE
         and (not isinstance(system, Normal) or system.may_square)
         and frames.max_steps is None
@@ -66,7 +73,7 @@ def build_filter(system: System, operator: Operator) -> Filter:
     inverse = invert(rescaled(rows, unit), jnp.full(1, epsilon(unit), unit.dtype))
 
     def power_step(_: int, v: Array) -> Array:
-        return einsum("kj,ji->ki", v / norm(v), matrix)
+        return product(v / norm(v), matrix)
 
     start = probe_vector(matrix) + 0 * matrix[:1]
     largest = norm(lax.fori_loop(0, _POWER_STEPS, power_step, start))[0]
@@ -86,7 +93,7 @@ def attempt_filter(known: Filter, frames: Frames) -> Result:
     h = given = as_real(frames.rhs.given)[0]
     if frames.rhs.observed is not None and known.matched is not None:
         h = _in_runs(given, known.matched)
-    x = einsum("kj,ji->ki", h, known.inverse)
+    x = product(h, known.inverse)
     # A run's partial sums are bounded in norm by ‖J‖ ‖x‖, or by ‖A‖ ‖b‖.
     longest = max(map(len, jax.tree.leaves((known.matched, known.matrix))))
     growth = 2 + (min(longest, _RUN) + longest / _RUN) / 6

@@ -11,10 +11,10 @@ from jaxgabp._layouts.bipartite import BipartiteGraph
 from jaxgabp._layouts.compensated import compensated_product, two_sum
 from jaxgabp._layouts.dense import DenseBlock, diagonal_of
 from jaxgabp._layouts.long_sums import irregular_product
-from jaxgabp._layouts.real_form import identity_like, square
+from jaxgabp._layouts.real_form import identity_like, square, widened
 from jaxgabp._layouts.square import SquareOperator
 from jaxgabp._layouts.systems import Operator, Rhs, System
-from jaxgabp._numerics import magnitude_bits, norm, real_dtype, scaled, total
+from jaxgabp._numerics import epsilon, magnitude_bits, norm, real_dtype, scaled, total
 from jaxgabp._tracing import pytree, static
 
 
@@ -115,7 +115,7 @@ class _NormalOperator(Operator):
         shrink = scaled(x, self._ridge)
         r = back.leading if rhs.potential is None else rhs.potential + back.leading
         r = (r - shrink) + (back.rest + self._adjoint(lost))
-        error = norm(back.error) + jnp.finfo(x.dtype).eps * norm(shrink)
+        error = norm(back.error) + epsilon(x) * norm(shrink)
         # With Aᴴb = 0 the tolerance is zero, and x = 0 meets it, unless that 0 is an underflow.
         is_exact = (x == 0).all(-1, keepdims=True) & (norm(r) == 0)
         return r, jnp.where(is_exact, jnp.where(self._underflows(), jnp.inf, 0), error)
@@ -143,7 +143,7 @@ class _NormalOperator(Operator):
         real = self.block.in_real_form()
         if real is None:
             return self
-        return _NormalOperator(real, self._ridge, jnp.concatenate([self._squares] * 2, -1))
+        return _NormalOperator(real, self._ridge, widened(self._squares, real.shape[1]))
 
     def formed(self) -> Operator:
         if self._correlation is None:

@@ -40,7 +40,7 @@ def square(rows: Array) -> Array:
 
 def widened(v: Array, width: int) -> Array:
     """A real number for each unknown, repeated for the imaginary parts if `width` has them."""
-    return v if v.shape[-1] in (1, width) else jnp.concatenate([v, v], -1)
+    return v if v.shape[-1] == width else jnp.concatenate([v, v], -1)
 
 
 def product(a: Array, b: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgabp._layouts.real_form import identity_like, product, square
-from jaxgabp._numerics import einsum, epsilon, inner
+from jaxgabp._numerics import epsilon, inner
 from jaxgabp._tracing import mixed_arithmetic, while_loop
 
 _SPREAD = 0.6
@@ -47,7 +47,7 @@ def invert(J: Array, goal: Array) -> Inverse:
 
     def double(now: _Doubling) -> _Doubling:
         X, last, steps = now.inverse
-        near_identity = einsum("...kj,...ji->...ki", X, matrix)
+        near_identity = product(X, matrix)
         defect = _square_sum(identity - near_identity)
         # A stretched step may raise the defect, so only later ones are held to lowering it.
         last = jnp.where(now.active & (steps <= _TUNED_STEPS), unknown, last)
