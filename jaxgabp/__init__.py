@@ -2,29 +2,32 @@
 
 import importlib
 
-from jaxgabp import codes, theory
-from jaxgabp._apps.constellations import bits_per_symbol, modulate
-from jaxgabp._apps.detection import Detection, detect
-from jaxgabp._apps.error_rates import ErrorRate, Simulation
-from jaxgabp._apps.learning import Fit, fit_schedule
-from jaxgabp._apps.least_squares import lstsq
-from jaxgabp._apps.sharding import shard_frames
-from jaxgabp._apps.simulation import simulate
-from jaxgabp._apps.unrolled import History, Schedule, unroll
-from jaxgabp._apps.variances import variances
-from jaxgabp._apps.walk_radius import walk_radius
-from jaxgabp._engine.prepared import Prepared, prepare
+from jaxgabp import _released, _storage, codes, theory
+from jaxgabp._engine.devices import shard_frames
 from jaxgabp._engine.reporting import ConvergenceError, ConvergenceWarning
-from jaxgabp._engine.solve import solve
-from jaxgabp._engine.sparse_matrix import SparseMatrix, sparse
+from jaxgabp._inference.least_squares import lstsq
+from jaxgabp._inference.prepared import Prepared, prepare
+from jaxgabp._inference.solve import solve
+from jaxgabp._inference.variances import variances
+from jaxgabp._inference.walk_radius import walk_radius
+from jaxgabp._learning.fitting import Fit, fit_schedule
+from jaxgabp._learning.unrolled import History, Schedule, unroll
 from jaxgabp._methods.accelerated import Accelerated
 from jaxgabp._methods.base import Method
 from jaxgabp._methods.double_loop import DoubleLoop
 from jaxgabp._methods.plain import Plain
 from jaxgabp._methods.single_loop import SingleLoop
+from jaxgabp._receiver.constellations import bits_per_symbol, modulate
+from jaxgabp._receiver.detection import Detection, detect
+from jaxgabp._receiver.error_rates import ErrorRate, Simulation
+from jaxgabp._receiver.simulation import simulate
+from jaxgabp._sparse.matrix import SparseMatrix, sparse
 from jaxgabp._status import Solution, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+_released.keep_old_names()
+_storage.register()
 
 __all__ = [  # noqa: RUF022 - grouped by topic
     # Solving

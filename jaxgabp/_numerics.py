@@ -3,7 +3,6 @@
 A vector is `(..., n)` and a scalar per system is `(..., 1)`, so that the two broadcast.
 """
 
-import functools
 import math
 from typing import Any, TypeVar
 
@@ -12,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgabp._tracing import on_cpu
+from jaxgabp._tracing import for_cpu
 
 T = TypeVar("T")
-
-_SHORT_SUM = 4096
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -34,26 +31,15 @@ def epsilon(v: Array) -> float:
     return float(jnp.finfo(v.dtype).eps)
 
 
-def _sums_by_product(length: int) -> bool:
-    """On a CPU, XLA sums short rows and all columns several times faster as a product with ones."""
-    return on_cpu() and 1 < length <= _SHORT_SUM
-
-
 def total(v: Array, axis: int = -1) -> Array:
     """Sum over the first or the last axis, which is kept."""
-    length, others = v.shape[axis], math.prod(v.shape) // max(v.shape[axis], 1)
-    down_columns = axis == 0 and others > 1
-    if v.size == 0 or not _sums_by_product(min(length, _SHORT_SUM) if down_columns else length):
-        return v.sum(axis, keepdims=True)
-    if axis and length % 256 == 0:  # Adding slabs first spares writing out every term.
-        v, length = functools.reduce(jnp.add, jnp.split(v, 8, axis)), length // 8
-    if others == 1:  # XLA would turn a product of two vectors back into a sum.
-        twice = einsum("i,ji->j", v.reshape(length), jnp.ones((2, length), v.dtype))
-        return twice[:1].reshape((1,) * v.ndim)
-    ones = jnp.ones(length, v.dtype)
-    if axis == 0:
-        return einsum("ij,i->j", v.reshape(length, others), ones).reshape(1, *v.shape[1:])
-    return einsum("ji,i->j", v.reshape(others, length), ones).reshape(*v.shape[:-1], 1)
+    if for_cpu() and v.ndim > 1 and math.prod(v.shape) != v.shape[axis]:
+        # XLA's CPU back end vectorises a product with ones, and does not vectorise these sums.
+        sums = einsum(
+            "i...,i->..." if axis == 0 else "...i,i->...", v, jnp.ones(v.shape[axis], v.dtype)
+        )
+        return jnp.expand_dims(sums, axis)
+    return v.sum(axis, keepdims=True)
 
 
 def real_product(a: Array, b: Array) -> Array:
@@ -78,7 +64,33 @@ def norm(v: Array) -> Array:
     return jnp.sqrt(inner(v, v))
 
 
-def scaled(v: Array, factor: Array) -> Array:
+def norms(*vectors: Array) -> list[Array]:
+    """‖v‖ of each, whatever its scale, in a single pass. True counts as 1.
+
+    Squares are summed at three scales, as in Blue's algorithm, unless a wider type is cheap.
+    """
+    dtype = real_dtype(vectors[0].dtype)
+    info, widen = jnp.finfo(dtype), for_cpu() and dtype == np.float32
+    step = 2.0 ** (info.maxexp * 2 // 3)
+    terms = [
+        abs2(scaled(v.astype(jnp.promote_types(v.dtype, np.float64 if widen else dtype)), scale))
+        for v in jnp.broadcast_arrays(*vectors)
+        for scale in ((1.0,) if widen else (1 / step, 1.0, step))
+    ]
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    sums = lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), [terms[0].ndim - 1])
+    roots = [jnp.sqrt(a)[..., None] for a in sums]
+    if widen:
+        return [root.astype(dtype) for root in roots]
+    return [
+        jnp.where(
+            plain == jnp.inf, large * step, jnp.where(plain < step**-0.5, small / step, plain)
+        )
+        for large, plain, small in zip(roots[::3], roots[1::3], roots[2::3], strict=True)
+    ]
+
+
+def scaled(v: Array, factor: Array | float) -> Array:
     """`v` times a real `factor`, at half the work of a complex product."""
     if jnp.iscomplexobj(v):
         return lax.complex(v.real * factor, v.imag * factor)
@@ -104,43 +116,46 @@ def for_batch(tree: T, batch: tuple[int, ...]) -> T:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, batch + a.shape[len(batch) :]), tree)
 
 
-def bits_of(v: Array) -> Array:
-    """The bit pattern of a real array, as signed integers."""
-    return lax.bitcast_convert_type(v, jnp.dtype(f"int{8 * v.dtype.itemsize}"))
+def magnitude(v: Array) -> Array:
+    """max(|Re v|, |Im v|), which cannot overflow."""
+    return jnp.maximum(abs(v.real), abs(v.imag)) if jnp.iscomplexobj(v) else abs(v)
 
 
-def magnitude_bits(v: Array) -> Array:
-    """Integers ordered like max(|Re v|, |Im v|), with infinity and NaN on top.
-
-    Unlike floating-point comparisons, which flush them to zero, these see subnormal numbers.
-    """
+def is_nonzero(v: Array) -> Array:
+    """v ≠ 0, also for the subnormal numbers that comparisons take for zero."""
     if jnp.iscomplexobj(v):
-        return jnp.maximum(magnitude_bits(v.real), magnitude_bits(v.imag))
-    pattern = bits_of(v)
-    return pattern & jnp.iinfo(pattern.dtype).max
+        return is_nonzero(v.real) | is_nonzero(v.imag)
+    if v.dtype.itemsize == 8 and not for_cpu():  # GPUs keep these, and TPUs cannot show their bits.
+        return v != 0
+    return lax.bitcast_convert_type(v, jnp.dtype(f"int{8 * v.dtype.itemsize}")) << 1 != 0
 
 
-def binary_scale(v: Array) -> Array:
-    """A power of two near the largest entry of each vector; it and its inverse are normal numbers.
+def keep_bits(v: Array, mantissa_bits: int) -> Array:
+    """Round a real `v` to a shorter mantissa."""
+    return lax.reduce_precision(v, jnp.finfo(v.dtype).nexp, mantissa_bits)
 
-    It is 1 for a zero vector, and infinite for one that is not finite.
-    """
-    info = jnp.finfo(v.dtype)
-    largest = magnitude_bits(v).max(-1, keepdims=True)
-    exponent, infinite = largest >> info.nmant, 2 * info.maxexp - 1
-    exponent = jnp.where(exponent == infinite, infinite, jnp.clip(exponent, 1, infinite - 2))
-    return jnp.where(largest == 0, 1, lax.bitcast_convert_type(exponent << info.nmant, info.dtype))
+
+def power_of_two(size: Array) -> Array:
+    """One near `size`, such that it and its inverse are normal numbers."""
+    tiny = float(jnp.finfo(size.dtype).tiny)
+    return keep_bits(jnp.clip(size, 2 * tiny, 0.5 / tiny), 0)
 
 
 def probe_vector(like: Array) -> Array:
-    """A fixed real vector with irregular signs and entries of size 0.5 to 1.5."""
-    n = like.shape[-1]
-    # Short ones are built on the host, to save a kernel; long ones would bloat the program.
-    xp: Any = np if n <= _SHORT_SUM else jnp
-    mixed = xp.arange(1, n + 1, dtype=np.uint32)
-    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+    """A fixed real vector with irregular signs, and entries of size 0.5 to 1."""
+    mixed = jnp.arange(1, like.shape[-1] + 1, dtype=np.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):  # Those of well-known integer hashes.
         mixed = mixed * np.uint32(multiplier)
         mixed = mixed ^ (mixed >> np.uint32(15))
-    uniform = (mixed >> np.uint32(16)).astype(real_dtype(like.dtype)) / 32768 - 1
-    probe = xp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
-    return jnp.asarray(probe.reshape((1,) * (like.ndim - 1) + (n,)))
+    uniform = (mixed >> np.uint32(16)).astype(real_dtype(like.dtype)) / 65536 - 0.5
+    return lax.broadcast_to_rank(uniform + jnp.where(uniform < 0, -0.5, 0.5), like.ndim)
+
+
+def finite_or_zero(a: Array) -> Array:
+    """Zero in place of NaN and infinity, which a zero cotangent would otherwise turn into NaN."""
+    return jnp.where(jnp.isfinite(a), a, 0) if jnp.issubdtype(a.dtype, jnp.inexact) else a
+
+
+def nan_where(failed: Array, a: Array) -> Array:
+    """NaN where `failed`. Unlike `jnp.where`, it does not turn a NaN derivative into zero."""
+    return a + jnp.where(failed, jnp.nan, 0).astype(a.dtype)

@@ -15,19 +15,19 @@ class Status(enum.IntEnum):
     """Why the work on a system ended. `Solution.status` holds these as integers."""
 
     CONVERGED = 0
-    """The recomputed residual meets the tolerance, and `x` is the answer."""
+    """The recomputed residual meets the tolerance, as a whole and row by row."""
     MAX_STEPS = 1
-    """The steps ran out. `x` is the iterate with the smallest residual."""
+    """The steps ran out. `x` is the iterate of least energy ½xᴴJx − Re hᴴx."""
     PRECISION_LIMIT = 2
-    """Rounding stalled progress above the tolerance. `x` is the best iterate."""
+    """More steps would not help. `x` is about as good as Cholesky's in this precision."""
     DIVERGED = 3
     """The messages grew without bound. `x` is NaN."""
     NOT_POSITIVE_DEFINITE = 4
-    """The solver met a direction p with pᴴJp ≤ 0. `x` is NaN."""
+    """J is indefinite, or singular to working precision. `x` is NaN."""
     NOT_SYMMETRIC = 5
     """J differs from its conjugate transpose. `x` is NaN."""
     NOT_FINITE = 6
-    """The input holds a NaN or an infinity, or the answer overflows. `x` is NaN."""
+    """The input holds a NaN or an infinity, or the numbers leave the range. `x` is NaN."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -46,7 +46,7 @@ class Solution:
 
     Attributes:
         x: `(..., n)`, the solution. `Status` says what it holds after a failure.
-        converged: `(...)`, true only if the recomputed residual meets max(rtol ‖h‖, atol).
+        converged: `(...)`, whether `status` is `CONVERGED`.
         status: `(...)`, a `Status` as an integer.
         residual: `(...)`, ‖h − Jx‖/‖h‖; for least squares, that of the normal equations.
         steps: `(...)`, the outer steps taken.

@@ -1,11 +1,14 @@
-"""What the solver needs from JAX's tracing: pytrees, loops and a promotion scope."""
+"""What the solver needs from JAX's tracing: pytrees, loops, and the platform being lowered for."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
+import jax.experimental
 from jax import lax
 
 T = TypeVar("T")
@@ -20,6 +23,7 @@ def static(**kwargs: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that JAX can trace through."""
+    cls._is_pytree = True  # type: ignore[attr-defined]
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
@@ -70,6 +74,21 @@ def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T)
     )
 
 
-def on_cpu() -> bool:
-    """Whether to plan for a CPU's caches. Every plan gives right answers on every device."""
-    return jax.default_backend() == "cpu"
+_FOR_CPU = contextvars.ContextVar("for_cpu", default=False)
+
+
+def for_cpu() -> bool:
+    """Whether the code being traced is known to run on a CPU, where float64 is then allowed."""
+    return _FOR_CPU.get()
+
+
+@contextlib.contextmanager
+def lowering_for_cpu() -> Iterator[None]:
+    """The scope in which `for_cpu` is true. Only the seam's lowering knows the platform."""
+    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+    token = _FOR_CPU.set(True)
+    try:
+        with enable_x64(True):
+            yield
+    finally:
+        _FOR_CPU.reset(token)

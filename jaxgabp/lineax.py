@@ -1,5 +1,7 @@
 """GaBP as a lineax solver, for lineax, optimistix and diffrax. Needs the `lineax` extra."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -7,11 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxgabp._apps.least_squares import lstsq
-from jaxgabp._engine.solve import solve
+from jaxgabp._engine.job import default_rtol
+from jaxgabp._inference.least_squares import lstsq
+from jaxgabp._inference.solve import solve
+from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
-from jaxgabp._status import Status
+from jaxgabp._numerics import epsilon, norms, power_of_two, real_dtype, scaled
+from jaxgabp._status import Solution, Status
+from jaxgabp._tracing import mixed_arithmetic
 
 try:
     import equinox as eqx
@@ -43,8 +49,9 @@ class GaBP(lx.AbstractLinearSolver[_State]):  # type: ignore[misc]
     """Pass it as `solver=` to `lineax.linear_solve`, or as `linear_solver=` to optimistix.
 
     An operator tagged positive or negative semidefinite goes to `jaxgabp.solve`. Any other goes to
-    `jaxgabp.lstsq`, which squares the condition number. Messages need the entries, so the operator
-    is made a matrix. `options={"y0": ...}` gives a first guess.
+    `jaxgabp.lstsq`, which squares the condition number. That solve therefore takes every digit that
+    it can get, and succeeds only if b − Ax itself passes the tolerance. Messages need the entries,
+    so the operator is made a matrix. `options={"y0": ...}` gives a first guess.
 
     Attributes:
         rtol: As for `jaxgabp.solve`.
@@ -88,7 +95,7 @@ class GaBP(lx.AbstractLinearSolver[_State]):  # type: ignore[misc]
         if state.sign:
             found = solve(state.sign * state.matrix, state.sign * b, **settings)
         else:
-            found = lstsq(state.matrix, b, **settings)
+            found = _solve_general(state.matrix, b, **settings)
         result = lx.RESULTS.successful
         for status, failure in _RESULTS.items():
             result = lx.RESULTS.where(found.status == int(status), failure, result)
@@ -106,3 +113,34 @@ class GaBP(lx.AbstractLinearSolver[_State]):  # type: ignore[misc]
 
     def assume_full_rank(self) -> bool:
         return True
+
+
+@mixed_arithmetic
+def _solve_general(
+    A: Array, b: Array, rtol: float | None, atol: float, max_steps: int | None, **settings: Any
+) -> Solution:
+    """Ax = b or least squares, judged by the part of b − Ax that a better x could remove."""
+    rows, columns = A.shape
+    # With no more rows than columns the answer does not depend on the rows' scales.
+    scale = (
+        power_of_two(*norms(A))[:, 0]
+        if 0 < rows <= columns
+        else jnp.ones(rows, real_dtype(b.dtype))
+    )
+    A, b = scaled(A, 1 / scale[:, None]), scaled(b, 1 / scale)
+    budget = settings["method"]._default_steps(columns) if max_steps is None else max_steps
+    fit = functools.partial(lstsq, A, method=settings["method"], rtol=0.0, max_steps=budget)
+    found, block = fit(b, x0=settings["x0"]), DenseBlock(A)
+    r = b - block.apply(found.x)
+    if rows > columns:
+        r = block.apply(fit(r).x)
+    size, unscaled, whole, terms = norms(
+        r, scaled(r, scale), b, block.magnitudes().apply(abs(found.x))
+    )
+    rtol = default_rtol(found.x.dtype) if rtol is None else rtol
+    # The rounding of a huge x must not excuse a residual nearly as large as b.
+    rounding = jnp.minimum(4 * epsilon(found.x) * terms, 1e-3 * whole)
+    passes = ((size <= rtol * whole + rounding) | (unscaled <= atol))[0]
+    is_solved = (found.status == Status.CONVERGED) | (found.status == Status.PRECISION_LIMIT)
+    status = jnp.where(is_solved, Status.NOT_POSITIVE_DEFINITE, found.status)
+    return dataclasses.replace(found, status=jnp.where(passes, Status.CONVERGED, status))

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgabp import theory
-from jaxgabp._apps.error_rates import Simulation
-from jaxgabp._apps.unrolled import History
-from jaxgabp._engine.problem import as_block, block_batch
+from jaxgabp._engine.arguments import as_block, block_batch
 from jaxgabp._engine.reporting import ConvergenceWarning
-from jaxgabp._engine.solve import solve
-from jaxgabp._layouts.square import Square
-from jaxgabp._loading import automatic_loading, dominant_loading
+from jaxgabp._inference.solve import solve
+from jaxgabp._learning.unrolled import History
+from jaxgabp._matrices.square import Square
 from jaxgabp._methods.double_loop import DoubleLoop
+from jaxgabp._methods.loading import automatic_loading, dominant_loading
+from jaxgabp._receiver.error_rates import Simulation
 from jaxgabp._tracing import mixed_arithmetic
 
 try:

@@ -19,7 +19,7 @@ from systems import (
 )
 
 import jaxgabp as gb
-from jaxgabp._apps import variances as variances_module
+from jaxgabp._inference import variances as variances_module
 
 N = 4
 J, H = definite(0, n=N, dtype=complex, shift=1.0), normal(1, N, dtype=complex)

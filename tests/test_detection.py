@@ -19,7 +19,7 @@ from systems import (
 )
 
 import jaxgabp as gb
-from jaxgabp._apps.constellations import CONSTELLATIONS, log_likelihood_ratios, nearest_bits
+from jaxgabp._receiver.constellations import CONSTELLATIONS, log_likelihood_ratios, nearest_bits
 
 
 def llr_truth(x, noise, name, exact=True):

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 from systems import adjoint, definite, grid, normal, tree
 
-from jaxgabp._layouts.bipartite import BipartiteGraph
-from jaxgabp._layouts.colouring import greedy_colours, two_colours
-from jaxgabp._layouts.compensated import compensated_product
-from jaxgabp._layouts.dense import DenseBlock
-from jaxgabp._layouts.sparse import CoordinateBlock
+from jaxgabp._matrices.bipartite import BipartiteGraph
+from jaxgabp._sparse.colouring import greedy_colours, two_colours
+from jaxgabp._matrices.dense import DenseBlock
+from jaxgabp._sparse.blocks import CoordinateBlock
 from jaxgabp._tracing import mixed_arithmetic
 
 

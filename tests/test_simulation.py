@@ -10,8 +10,8 @@ import pytest
 from scipy.stats import norm
 
 import jaxgabp as gb
-from jaxgabp._apps import simulation
-from jaxgabp._apps.error_rates import Tally
+from jaxgabp._receiver import simulation
+from jaxgabp._receiver.error_rates import Tally
 from jaxgabp._cli.main import main
 
 SMALL = {"chips": 16, "users": 8, "frames": 300, "detectors": ["matched_filter"]}

@@ -15,7 +15,7 @@ from systems import (
 )
 
 import jaxgabp as gb
-from jaxgabp._engine import tiling
+from jaxgabp._engine import tiles as tiling
 
 
 @pytest.mark.parametrize(

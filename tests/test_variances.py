@@ -4,7 +4,7 @@ import pytest
 from systems import assert_close, definite, grid, wide
 
 import jaxgabp as gb
-from jaxgabp._apps import variances as module
+from jaxgabp._inference import variances as module
 
 
 def truth(J):

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxgabp._apps.detection import detect
-from jaxgabp._apps.least_squares import lstsq
-from jaxgabp._apps.simulation import METHODS
-from jaxgabp._cli.errors import FileError
-from jaxgabp._cli.reading import read
-from jaxgabp._cli.writing import check_target, write_arrays
 from jaxgabp._engine.reporting import ConvergenceWarning
-from jaxgabp._engine.solve import solve
+from jaxgabp._files.errors import FileError
+from jaxgabp._files.reading import read
+from jaxgabp._files.writing import check_target, write_arrays
+from jaxgabp._inference.least_squares import lstsq
+from jaxgabp._inference.solve import solve
+from jaxgabp._receiver.detection import detect
+from jaxgabp._receiver.simulation import METHODS
 
 NOT_CONVERGED = 3
 _OUTPUTS = (".npy", ".npz", ".mat")

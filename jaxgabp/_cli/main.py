@@ -9,10 +9,11 @@ from pathlib import Path
 import jax
 
 import jaxgabp
-from jaxgabp._apps.constellations import CONSTELLATIONS
-from jaxgabp._apps.simulation import CHANNELS, DETECTORS, METHODS
 from jaxgabp._cli.file_commands import run_detect, run_solve
+from jaxgabp._cli.info_command import run_info
 from jaxgabp._cli.simulate_command import INTERRUPTED, run_simulate
+from jaxgabp._receiver.constellations import CONSTELLATIONS
+from jaxgabp._receiver.simulation import CHANNELS, DETECTORS, METHODS
 
 BAD_INPUT = 2
 
@@ -31,6 +32,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=jaxgabp.__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
+
+    info = commands.add_parser("info", help="show the versions, the devices and the plan")
+    info.set_defaults(run=run_info, x64=False)
 
     simulate = commands.add_parser("simulate", help="measure bit error rates")
     simulate.set_defaults(run=run_simulate, x64=False)

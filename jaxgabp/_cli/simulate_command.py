@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import jax
 
-from jaxgabp._apps.error_rates import Simulation
-from jaxgabp._apps.simulation import CORRELATION_SWEEPS, simulate
-from jaxgabp._cli.writing import check_target, whole_file
+from jaxgabp._files.writing import check_target, whole_file
+from jaxgabp._receiver.error_rates import Simulation
+from jaxgabp._receiver.simulation import CORRELATION_SWEEPS, simulate
 
 INTERRUPTED = 130
 

@@ -1,1 +1,1 @@
-"""From a method to a verdict: checking, batching, differentiating and reporting."""
+"""From checked arguments to judged answers: the seam, the verdict and the derivatives."""

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array
 
-from jaxgabp._layouts.base import Unbatched
-from jaxgabp._layouts.systems import Rhs, System
+from jaxgabp._matrices.base import Unbatched
+from jaxgabp._matrices.systems import Rhs, System
 from jaxgabp._methods.base import Method
 
 T = TypeVar("T")
@@ -42,6 +42,18 @@ class Frames(NamedTuple):
     atol: Array
     max_steps: Array | None = None
     x0: Array | None = None
+    trusted: Array | None = None
+    """In a derivative's solve, whether the solve that it belongs to is good enough for that."""
+
+    @property
+    def rank(self) -> int:
+        """The number of batch axes."""
+        return self.rtol.ndim - 1
+
+    @property
+    def dtype(self) -> Any:
+        """The working precision."""
+        return self.rhs.given.dtype
 
 
 class Result(NamedTuple):
@@ -71,3 +83,8 @@ def batch_shape(tree: Any, rank: int) -> tuple[int, ...]:
     """The shape that the first `rank` axes of the arrays in `tree` broadcast to."""
     leaves = jax.tree.leaves(tree, is_leaf=_is_unbatched)
     return jax.numpy.broadcast_shapes(*(a.shape[:rank] for a in leaves if not _is_unbatched(a)))
+
+
+def default_rtol(dtype: Any) -> float:
+    """1e-5 in 32 bits and 1e-10 in 64."""
+    return 1e-5 if jax.numpy.finfo(dtype).bits == 32 else 1e-10

@@ -28,28 +28,31 @@ class ConvergenceError(RuntimeError):
     """
 
 
+_USE_64_BITS = (
+    "use 64 bits: jax.config.update('jax_enable_x64', True) and float64 input (without that "
+    "setting, JAX rounds float64 input to 32 bits)"
+)
 _ADVICE = {
     Status.MAX_STEPS: (
-        "the steps ran out, and x is the best iterate. Raise max_steps or loosen rtol; "
-        "Accelerated() needs the fewest steps"
+        "the steps ran out, and x is the iterate of least energy. Raise max_steps or loosen rtol. "
+        "Accelerated() needs the fewest steps, and for a sparse or ill-conditioned J, "
+        "JunctionTree() is exact"
     ),
     Status.PRECISION_LIMIT: (
-        "rounding stalled progress above the tolerance, and x is the best iterate. Loosen rtol, or "
-        "use 64 bits: jax.config.update('jax_enable_x64', True) and float64 input (without that "
-        "setting, JAX rounds float64 input to 32 bits). If 64 bits stall too, the matrix may be "
-        "singular"
+        "rounding stalled progress above the tolerance, and x is about as good as Cholesky's. "
+        f"Loosen rtol, or {_USE_64_BITS}. If 64 bits stall too, the matrix may be singular"
     ),
     Status.DIVERGED: "the messages diverged, and x is NaN. Use Accelerated(), or loading='auto'",
     Status.NOT_POSITIVE_DEFINITE: (
-        "the matrix is not positive definite (or ridge or noise_var is negative), and x is NaN. "
-        "Add to its diagonal, or use lstsq"
+        "the matrix is indefinite or singular to working precision (or ridge or noise_var is "
+        f"negative), and x is NaN. Add to its diagonal, use lstsq, or {_USE_64_BITS}"
     ),
     Status.NOT_SYMMETRIC: (
         "the matrix is not symmetric (Hermitian), and x is NaN. Give both triangles, or use lstsq"
     ),
     Status.NOT_FINITE: (
-        "the input holds a NaN or an infinity, or the answer overflows, and x is NaN. "
-        "Check the input and its scale"
+        "the input holds a NaN or an infinity, or its squares or the answer leave the range, and x "
+        "is NaN. Check the input and its scale, or use 64 bits"
     ),
 }
 

@@ -1,143 +1,236 @@
-"""Solve one tile: run the method, recompute the residual, and judge each system by it alone."""
+"""Solve one tile: correct x, recompute its residual with more digits, and judge it by that alone.
 
-from typing import NamedTuple
+With r = h − Jx and D = diag(J), a system has converged when ‖r‖ ≤ atol, or when both of these hold:
+
+    ‖r‖ ≤ rtol ‖h‖
+    ‖D⁻¹r‖ ≤ rtol max(‖x‖, ‖D⁻¹h‖) + ε ‖D⁻¹|J||x|‖
+
+The second sees rows that are small beside the rest. `_kernels/verdict.h` states the same rule.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgabp._engine.job import Frames, Result, Setup
-from jaxgabp._layouts.systems import Operator, Rhs
-from jaxgabp._methods.base import Method, Request
-from jaxgabp._numerics import binary_scale, magnitude_bits, norm, probe_vector, scaled, total
+from jaxgabp._matrices.systems import Operator, Rhs
+from jaxgabp._methods.base import Correction, Method, Request
+from jaxgabp._numerics import (
+    epsilon,
+    inner,
+    is_nonzero,
+    magnitude,
+    norms,
+    power_of_two,
+    ratio,
+    scaled,
+    select,
+)
 from jaxgabp._status import RUNNING, Status, has_answer
 from jaxgabp._tracing import while_loop
 
-_ASYMMETRY = 1e-3
-"""Relative asymmetry above this is refused. Below it, the true residual decides."""
-AIM = 0.8
-"""Methods aim at this share of the tolerance, which leaves room for rounding."""
-NORM_ERROR = 1.002
+_AIM = 0.8
+"""Methods aim at this share of the tolerance, which leaves room for the rounding of x."""
+_NORM_ERROR = 1.002
 """Covers the rounding of the norms themselves."""
+_PROGRESS = 0.7
+"""Later rounds are asked for a factor of 8. One that does not reach this has met the rounding."""
+_BACKWARD_ERROR = 4
+"""In units of ε. Rounding x gives up to 0.5, and Cholesky about 1."""
 
 
-def find_fault(operator: Operator) -> Array:
-    """A `Status` that the matrix earns whatever h is, or `RUNNING`. It costs a product each way."""
-    fault = jnp.where(operator.has_bad_diagonal(), Status.NOT_POSITIVE_DEFINITE, RUNNING)
-    if operator.semidefinite:
-        finite = jnp.isfinite(total(operator.diagonal))
-    else:
-        unit = lax.rsqrt(operator.diagonal)
-        probe = (probe_vector(unit) * unit).astype(operator.block.values.dtype)
-        echo = scaled(operator.apply(probe), unit)
-        skew = norm(echo - scaled(operator.apply_adjoint(probe), unit))
-        fault = jnp.where(skew > _ASYMMETRY * norm(echo), Status.NOT_SYMMETRIC, fault)
-        finite = jnp.isfinite(skew)
-    return jnp.where(finite, fault, Status.NOT_FINITE).astype(jnp.int32)
-
-
-class _Scaled(NamedTuple):
-    """A right-hand side brought to unit size by a power of two, which is exact."""
+class _Target(NamedTuple):
+    """A right-hand side divided by a power of two, which is exact, so D^(−1/2) h has unit size."""
 
     rhs: Rhs
-    h: Array
     scale: Array
-    lost: Array
-    """A bound on what was lost because the hardware reads subnormal numbers as zero."""
+    h: Array
+    h_norm: Array
+    row_weights: Array
+    """D⁻¹/‖D⁻¹h‖."""
+    row_norm: Array
+    """‖D⁻¹h‖."""
+    doubt: Array
+    """A bound on the error of a computed ‖r‖."""
+    rtol: Array
+    atol: Array
 
 
-def _to_unit_size(operator: Operator, rhs: Rhs) -> _Scaled:
-    def divided(scale: Array) -> Rhs:
-        return jax.tree.map(lambda v: scaled(v, 1 / scale), rhs)
-
-    info, magnitude = jnp.finfo(rhs.given.dtype), magnitude_bits(rhs.given)
-    subnormal = total(((magnitude > 0) & (magnitude >> info.nmant == 0)).astype(info.dtype))
-    scale = binary_scale(rhs.given)
-    rhs, lost = divided(scale), jnp.sqrt(subnormal) * (float(info.tiny) / scale)
-    h = operator.potential(rhs)
-    if rhs.observed is None:
-        return _Scaled(rhs, h, scale, lost)
-    again = binary_scale(h)
-    lost *= jnp.sqrt(total(operator.diagonal)) / again
-    return _Scaled(divided(again), scaled(h, 1 / again), scale * again, lost)
+class _Iterate(NamedTuple):
+    x: Array
+    r: Array
+    residual: Array
+    """‖r‖/‖h‖."""
+    growth: Array
+    """max(‖x‖/‖D⁻¹h‖, 1)."""
+    length: Array
+    """‖D^(−1/2) r‖."""
+    shortfall: Array
+    """The larger of the two tests' left sides over their right sides."""
+    is_stable: Array
+    """Whether x solves a system within a few roundings of the given one, as Cholesky's x does."""
 
 
 class _Round(NamedTuple):
-    x: Array
-    r: Array
-    size: Array
+    iterate: _Iterate
     status: Array
     steps: Array
     sweeps: Array
-    is_first: Array
-    state: object
+    state: Any
+    is_guess: Array
+    """Whether this round only judges x0."""
 
 
-def solve_tile(
-    operator: Operator, method: Method, setup: Setup, frames: Frames, skip: Array | bool = False
-) -> tuple[Result, Setup]:
-    """Refine x in rounds, mostly one, until the true residual passes or stops falling."""
-    rhs, h, scale, lost = _to_unit_size(operator, frames.rhs)
-    reference = norm(h)
-    tolerance = jnp.maximum(frames.rtol * reference, frames.atol / scale) / NORM_ERROR - lost
-    max_steps = method._default_steps(h.shape[-1]) if frames.max_steps is None else frames.max_steps
+def solve_tile(operator: Operator, method: Method, setup: Setup, frames: Frames) -> Result:
+    """Refine x in rounds, mostly one, until it passes or more rounds would not help."""
+    target, zero, status = _start(operator, frames, setup.fault)
+    max_steps = (
+        method._default_steps(zero.x.shape[-1]) if frames.max_steps is None else frames.max_steps
+    )
 
     def refine(now: _Round) -> _Round:
-        active = now.status == RUNNING
-        goal = AIM * jnp.maximum(tolerance, 0)
-        request = Request(now.r, goal, max_steps - now.steps, active, now.is_first, rhs.observed)
-        found = method._correct(operator, now.state, request)
-        # The round trip judges x as the caller will get it, after any overflow or underflow.
-        x = scaled(scaled(now.x + found.dx, scale), 1 / scale)
-        r, error = operator.compensated_residual(rhs, x)
-        size = norm(r)
-        passes = size + error <= tolerance
+        running, old = now.status == RUNNING, now.iterate
+        active = running & ~now.is_guess & (now.steps < max_steps)
+        found = _correct(operator, method, target, now, max_steps - now.steps, active)
+        x, steps, sound = old.x + found.dx, now.steps + found.steps, found.outcome == RUNNING
+        if frames.x0 is not None:
+            x = jnp.where(now.is_guess, scaled(frames.x0, 1 / target.scale), x)
+        new, verdict = _judge(operator, target, x)
+        improved = (new.shortfall < _PROGRESS * old.shortfall) & (sound | (new.residual < 1))
+        keep = active & (improved | sound | (verdict == Status.CONVERGED))
+        if frames.x0 is not None:  # It is taken if its energy is below that of zero.
+            is_good = (inner(new.x, target.h + new.r) > 0) & (verdict == RUNNING)
+            keep |= running & now.is_guess & (is_good | (verdict == Status.CONVERGED))
+        kept, stalled = select(keep, new, old), active & ~improved
 
-        steps = now.steps + found.steps
-        unfinished = jnp.where(steps >= max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(size < 0.7 * now.size, unfinished, Status.PRECISION_LIMIT)
-        status = jnp.where(found.outcome == RUNNING, status, found.outcome)
-        status = jnp.where(jnp.isfinite(size) | ~has_answer(status), status, Status.NOT_FINITE)
-        status = jnp.where(passes, Status.CONVERGED, status)
-        # At the rounding floor the residual no longer ranks iterates; the refined one is nearer.
-        refined = (found.outcome == RUNNING) & ~now.is_first & (size < 2 * now.size)
-        keep = active & (passes | refined | (size < now.size))
-        return _Round(
-            x=jnp.where(keep, x, now.x),
-            r=jnp.where(keep, r, now.r),
-            size=jnp.where(keep, size, now.size),
-            status=jnp.where(active, status, now.status).astype(jnp.int32),
-            steps=steps,
-            sweeps=now.sweeps + found.sweeps,
-            is_first=jnp.zeros_like(active),
-            state=found.state,
+        status = _first(
+            (~running, now.status),
+            (keep & (verdict == Status.CONVERGED), Status.CONVERGED),
+            (found.outcome == Status.DIVERGED, Status.DIVERGED),
+            (keep & (verdict != RUNNING), verdict),
+            (stalled & kept.is_stable & (steps < max_steps), Status.PRECISION_LIMIT),
+            (stalled & (~sound | (found.steps == 0)), Status.NOT_POSITIVE_DEFINITE),
+            (steps >= max_steps, Status.MAX_STEPS),
         )
+        return _Round(kept, status, steps, now.sweeps + found.sweeps, found.state, jnp.array(False))
 
-    status = jnp.where(jnp.isfinite(scale), setup.fault, Status.NOT_FINITE)
-    status = jnp.where(skip, Status.CONVERGED, status).astype(jnp.int32)
-    count, cold = jnp.zeros_like(status), jnp.ones_like(status, bool)
-    start = _Round(jnp.zeros_like(h), h, reference, status, count, count, cold, setup.state)
-    if frames.x0 is not None:
-        start = _warm_start(operator, rhs, scaled(frames.x0, 1 / scale), tolerance, start)
+    count = jnp.zeros_like(status)
+    start = _Round(zero, status, count, count, setup.state, jnp.array(frames.x0 is not None))
     end = while_loop(lambda now: (now.status == RUNNING).any(), refine, start)
-
-    usable = has_answer(end.status)
-    x = jnp.where(usable, scaled(end.x, scale), jnp.nan)
-    residual = (end.size + lost) / jnp.where(reference > 0, reference, jnp.where(lost > 0, lost, 1))
-    result = Result(x, end.status, jnp.where(usable, residual, jnp.nan), end.steps, end.sweeps)
-    return result, setup._replace(state=end.state)
-
-
-def _warm_start(operator: Operator, rhs: Rhs, x0: Array, tolerance: Array, cold: _Round) -> _Round:
-    """Start from `x0` wherever it is better than zero, so that a NaN in it does no harm."""
-    r = operator.residual(rhs, x0)
-    size = norm(r)
-    warm = size < cold.size
-    return cold._replace(
-        x=jnp.where(warm, x0, 0),
-        # A start that seems good enough is judged as it is, with no step.
-        r=jnp.where(warm, jnp.where(size <= tolerance, 0, r), cold.r),
-        # Its size is only an estimate, so the first true one must count as progress.
-        size=jnp.where(warm, jnp.finfo(size.dtype).max, cold.size),
-        is_first=~warm,
+    x, residual = (
+        jnp.where(has_answer(end.status), a, jnp.nan)
+        for a in (scaled(end.iterate.x, target.scale), end.iterate.residual)
     )
+    return Result(x, end.status, residual, end.steps, end.sweeps)
+
+
+def _start(operator: Operator, frames: Frames, fault: Array) -> tuple[_Target, _Iterate, Array]:
+    """Scale the right-hand side, and judge x = 0."""
+    given, unit = frames.rhs.given, lax.rsqrt(operator.diagonal)
+    observed, tiny = frames.rhs.observed is not None, float(jnp.finfo(given.dtype).tiny)
+    # The hardware reads subnormal numbers as zero, and they may stand for anything that underflowed.
+    subnormal = is_nonzero(given) & (magnitude(given) < tiny)
+    size, lost = norms(given if observed else scaled(given, unit), subnormal)
+    scale = power_of_two(size)
+    # Without the barrier, XLA would simplify the scaling of a constant h away.
+    rhs = lax.optimization_barrier(jax.tree.map(lambda v: scaled(v, 1 / scale), frames.rhs))
+    h = operator.accurate_residual(rhs, None)
+    inverse = 1 / jnp.where(operator.true_diagonal > 0, operator.true_diagonal, 1)
+    h_norm, row_norm, length, misplaced, root_trace = norms(
+        h, scaled(h, inverse), scaled(h, unit), _in_empty_rows(operator, h), 1 / unit
+    )
+    doubt = lost * (tiny / scale)
+    if observed:  # Add the rounding of the sums with more digits. ‖Aᴴv‖ ≤ √trace(D) ‖v‖.
+        doubt = (doubt + jnp.where(h_norm > 0, 4 * epsilon(h) ** 2, 0)) * root_trace
+    weights, atol = ratio(inverse, row_norm, row_norm > 0), frames.atol / scale
+    target = _Target(rhs, scale, h, h_norm, weights, row_norm, doubt, frames.rtol, atol)
+
+    one = jnp.ones_like(h_norm)
+    status = _first(
+        (~jnp.isfinite(h_norm + row_norm), Status.NOT_FINITE),
+        (fault != RUNNING, fault),
+        ((_NORM_ERROR * (h_norm + doubt) <= atol) | (frames.rtol >= _NORM_ERROR), Status.CONVERGED),
+        (h_norm == 0, Status.PRECISION_LIMIT),
+        (misplaced > 0, Status.NOT_POSITIVE_DEFINITE),
+    )
+    zero = _Iterate(
+        jnp.zeros_like(h), h, jnp.sign(h_norm + doubt), one, length, jnp.inf * one, one < 0
+    )
+    return target, zero, status
+
+
+def _correct(
+    operator: Operator, method: Method, target: _Target, now: _Round, budget: Array, active: Array
+) -> Correction:
+    """Ask the method for dx. It watches one weighted norm, which bounds both tests' left sides."""
+    old, by_atol = now.iterate, target.atol / target.h_norm
+    by_row = jnp.where(by_atol > target.rtol, 0, target.row_weights / old.growth)
+    weights, is_first = jnp.maximum(1 / target.h_norm, by_row), old.shortfall == jnp.inf
+    # The first test may hold by far while the second fails. Then the second sets the size.
+    unmet = jnp.where(by_atol > target.rtol, 0, old.shortfall * _floored(target.rtol) / _NORM_ERROR)
+    size = jnp.where(is_first, 1, jnp.maximum(old.residual, unmet))
+    # A round must make headway, and cannot gain more digits than the precision has.
+    goal = _AIM * jnp.maximum(target.rtol, by_atol) / size
+    goal = jnp.clip(goal, epsilon(size), jnp.where(now.steps == 0, _AIM, 1 / 8).astype(size.dtype))
+    length = power_of_two(old.length)
+    r, observed = jax.tree.map(lambda v: scaled(v, 1 / length), (old.r, target.rhs.observed))
+    r, weights = jnp.where(active, r, 0), jnp.where(active, weights * (length / size), 0)
+    found = method._correct(
+        operator, now.state, Request(r, weights, goal, budget, active, is_first, observed)
+    )
+    return found._replace(dx=scaled(found.dx, length))
+
+
+def _judge(operator: Operator, target: _Target, x: Array) -> tuple[_Iterate, Array]:
+    """Round x as the caller will get it, overflow and underflow included, and apply both tests."""
+    eps, tiny, unit = epsilon(x), float(jnp.finfo(x.dtype).tiny), lax.rsqrt(operator.diagonal)
+    returned = lax.optimization_barrier(scaled(x, target.scale))
+    vanished, x = (magnitude(returned) < tiny) & (x != 0), scaled(returned, 1 / target.scale)
+    r = operator.accurate_residual(target.rhs, x)
+    size, rows, length, x_norm, vanished, misplaced = norms(
+        r, scaled(r, target.row_weights), scaled(r, unit), x, vanished, _in_empty_rows(operator, r)
+    )
+    doubt = target.doubt + (x.shape[-1] * tiny) * x_norm  # J's subnormal entries were lost too.
+    size += doubt
+    residual, growth = size / target.h_norm, jnp.maximum(x_norm / target.row_norm, 1)
+
+    def rounding() -> list[Array]:
+        terms = operator.terms(x)
+        return norms(terms * target.row_weights, (terms + abs(target.h)) * unit)
+
+    # It takes another pass over J, and does not matter to a system that passes without it.
+    matters = _NORM_ERROR * jnp.maximum(residual, rows / growth) > target.rtol
+    row_terms, unit_terms = lax.cond(matters.any(), rounding, lambda: [jnp.zeros_like(size)] * 2)
+    allowed = _floored(target.rtol) * growth + eps * row_terms
+    shortfall = _NORM_ERROR * jnp.maximum(residual / _floored(target.rtol), rows / allowed)
+    passes = (_NORM_ERROR * residual <= target.rtol) & (shortfall <= 1)
+    is_stable = (
+        (length <= _BACKWARD_ERROR * eps * unit_terms) | (vanished > 0) | (size <= 2 * doubt)
+    )
+    status = _first(
+        (~jnp.isfinite(residual + growth), Status.NOT_FINITE),
+        (passes | (_NORM_ERROR * size <= target.atol), Status.CONVERGED),
+        (misplaced > 0, Status.NOT_POSITIVE_DEFINITE),
+    )
+    shortfall = jnp.minimum(shortfall, jnp.finfo(x.dtype).max)
+    return _Iterate(x, r, residual, growth, length, shortfall, is_stable), status
+
+
+def _floored(rtol: Array) -> Array:
+    """With rtol=0, progress is still measured against something."""
+    return jnp.maximum(rtol, epsilon(rtol) ** 2)
+
+
+def _in_empty_rows(operator: Operator, r: Array) -> Array:
+    """Where r shows that a row with a zero diagonal is not empty, or has a potential."""
+    return (operator.true_diagonal == 0) & (r != 0)
+
+
+def _first(*cases: tuple[Array, Array | Status]) -> Array:
+    """The status of the first case that holds, or `RUNNING`."""
+    status = jnp.array(RUNNING, jnp.int32)
+    for holds, own in reversed(cases):
+        status = jnp.where(holds, jnp.asarray(own, jnp.int32), status)
+    return status

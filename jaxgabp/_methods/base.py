@@ -9,14 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgabp._layouts.systems import Operator
+from jaxgabp._matrices.systems import Operator
 from jaxgabp._tracing import is_traced
 
 
 class Request(NamedTuple):
-    """Solve J dx = r for each `active` system, until the residual's norm is at most `goal`."""
+    """Solve J dx = r for each `active` system, until ‖weights ∘ residual‖ ≤ `goal`."""
 
     r: Array
+    weights: Array
+    """They make the weighted norm of r itself about 1."""
     goal: Array
     budget: Array
     """The steps left."""
@@ -32,14 +34,14 @@ class Correction(NamedTuple):
 
     dx: Array
     outcome: Array
-    """`RUNNING` if the method got as far as it was asked or able to, and otherwise a `Status`."""
+    """`RUNNING`, `DIVERGED`, or `NOT_POSITIVE_DEFINITE` if a direction had no curvature."""
     steps: Array
     sweeps: Array
     state: Any
 
 
 class Method(abc.ABC):
-    """The base of `Plain`, `DoubleLoop`, `SingleLoop` and `Accelerated`, for type annotations.
+    """The base of all methods, for type annotations.
 
     Methods are pytrees. Their numeric options are traced, so a new value compiles nothing.
     """
@@ -48,6 +50,7 @@ class Method(abc.ABC):
     """Whether each right-hand side needs arrays the size of the matrix."""
 
     def __init_subclass__(cls) -> None:
+        cls._is_pytree = True  # type: ignore[attr-defined]
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], tuple[str | None, ...]]:

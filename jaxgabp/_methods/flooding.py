@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgabp._layouts.base import Graph, Messages
-from jaxgabp._layouts.systems import Operator
-from jaxgabp._loading import (
+from jaxgabp._matrices.base import Graph, Messages
+from jaxgabp._matrices.systems import Operator
+from jaxgabp._methods.base import Correction, Method, Request, check_option
+from jaxgabp._methods.loading import (
     automatic_loading,
     dominant_loading,
     raised_loading,
     walk_summable_loading,
 )
-from jaxgabp._methods.base import Correction, Method, Request, check_option
 from jaxgabp._methods.precisions import settle_precisions
 from jaxgabp._numerics import epsilon, for_batch, inner, norm, scaled, select
 from jaxgabp._status import RUNNING, Status
@@ -64,7 +64,7 @@ class _Outer(NamedTuple):
     iterate: Iterate
     tuning: Tuning
     best: Array
-    best_size: Array
+    best_energy: Array
     least: Array
     """The least scaled residual since the last retreat."""
     mark: Array
@@ -119,65 +119,67 @@ class Flooding(Method):
                 jnp.where(request.is_first, observed, 0),
             )
         graph, unit = operator.graph(observed), jax.lax.rsqrt(operator.diagonal)
-        size, fresh = norm(r), first_iterate(graph, r)
-        goal = jnp.where(request.is_first, request.goal, jnp.minimum(request.goal, size / 8))
+        fresh, eps = first_iterate(graph, r), epsilon(r)
 
-        nearly = 30 * epsilon(r) ** 0.5 * size
+        def weighted(v: Array) -> Array:
+            return norm(scaled(v, request.weights))
 
         def outer_step(now: _Outer) -> _Outer:
             iterate = self._step(graph, now.tuning, h, now.iterate, now.active)
             x, image = iterate.x, operator.apply(iterate.x)
-            size, scaled_size = norm(r - image), norm(scaled(r - image, unit))
+            size, scaled_size = weighted(r - image), norm(scaled(r - image, unit))
             diverged = iterate.broken | ~(scaled_size <= GROWTH * now.least)
             energy_scale = inner(x, scaled(x, operator.diagonal))
-            indefinite = inner(x, image) < -(epsilon(r) ** 0.5) * energy_scale
+            curvature = inner(x, image)
+            indefinite = curvature < -(eps**0.5) * energy_scale
             # Below this, a step changes x by less than its rounding. The engine starts a new round.
-            floor = norm(scaled(x, operator.diagonal + now.tuning.loading))
-            floor *= 8 * epsilon(r) / self._stride(now.tuning)
+            floor = weighted(scaled(x, operator.diagonal + now.tuning.loading))
+            floor *= 8 * eps / self._stride(now.tuning)
             # Cancellation in the messages can stop them short of that. A new round cures it too.
             steps, gained = now.steps + 1, size < 0.9 * now.mark
             stalled = (steps > 2 * now.marked_step + 20) & (
-                size < jnp.minimum(4 * now.mark, nearly)
+                size < jnp.minimum(4 * now.mark, 30 * eps**0.5)
             )
-            done = ~diverged & (stalled | (size <= jnp.maximum(goal, floor)))
+            done = ~diverged & (stalled | (size <= jnp.maximum(request.goal, floor)))
 
             can_load = now.tuning.can_load
             hopeless = diverged & ~can_load & ~self._can_retreat(now.tuning)
-            outcome = jnp.where((steps >= request.budget) & ~done, Status.MAX_STEPS, RUNNING)
-            outcome = jnp.where(hopeless, Status.DIVERGED, outcome)
+            outcome = jnp.where(hopeless, Status.DIVERGED, RUNNING)
             outcome = jnp.where(indefinite, Status.NOT_POSITIVE_DEFINITE, outcome)
             retreated = now.tuning._replace(
                 loading=raised_loading(operator, now.tuning.loading, now.tuning.ceiling),
                 caution=jnp.where(can_load, 1, 0.5) * now.tuning.caution,
             )
-            improved = size < now.best_size
+            # Near the answer the energies differ only by rounding, and the later iterate is better.
+            energy = curvature / 2 - inner(x, r)
+            improved = done | (energy < now.best_energy * (1 - 8 * eps))
             following = _Outer(
                 iterate=select(diverged, fresh._replace(sweeps=iterate.sweeps), iterate),
                 tuning=select(diverged, retreated, now.tuning),
                 best=jnp.where(improved, x, now.best),
-                best_size=jnp.where(improved, size, now.best_size),
+                best_energy=jnp.where(improved, energy, now.best_energy),
                 least=jnp.where(diverged, jnp.inf, jnp.minimum(now.least, scaled_size)),
                 mark=jnp.where(gained, size, now.mark),
                 marked_step=jnp.where(gained, steps, now.marked_step),
                 steps=steps,
                 outcome=outcome,
-                active=~done & (outcome == RUNNING),
+                active=~done & (outcome == RUNNING) & (steps < request.budget),
             )
             return select(now.active, following, now)
 
-        wanted = request.active & (size > goal)
+        size = weighted(r)
         messages = fresh.messages._replace(alpha=for_batch(state.alpha, r.shape[:-1]))
         start = _Outer(
             iterate=fresh._replace(messages=messages),
             tuning=for_batch(state.tuning, r.shape[:-1]),
             best=fresh.x,
-            best_size=size,
+            best_energy=jnp.zeros_like(size),
             least=jnp.full_like(size, jnp.inf),
             mark=size,
             marked_step=fresh.sweeps,
             steps=fresh.sweeps,
-            outcome=jnp.where(wanted & (request.budget <= 0), Status.MAX_STEPS, RUNNING),
-            active=wanted & (request.budget > 0),
+            outcome=jnp.full(size.shape, RUNNING),
+            active=request.active & (size > 0),
         )
         end = while_loop(lambda now: now.active.any(), outer_step, start)
         # Every right-hand side learns the same about its matrix, so the first speaks for all.

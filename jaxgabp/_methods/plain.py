@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgabp._layouts.base import Graph
+from jaxgabp._matrices.base import Graph
 from jaxgabp._methods.base import check_option
 from jaxgabp._methods.flooding import Flooding, Iterate, Loading, Tuning, blend, infer
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgabp._layouts.base import Graph, Messages
+from jaxgabp._matrices.base import Graph, Messages
 from jaxgabp._numerics import epsilon, for_batch, select
 from jaxgabp._tracing import while_loop
 

@@ -1,1 +1,0 @@
-"""What is built on the solver: least squares, variances, detection, learning and simulation."""

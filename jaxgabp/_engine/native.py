@@ -1,0 +1,84 @@
+"""The native plan: one call of the kernel for the whole batch, which broadcasts by itself."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgabp._engine.job import Frames, Matrices, Result
+from jaxgabp._engine.tiles import Axes
+from jaxgabp._kernels.library import target
+from jaxgabp._matrices.normal import Normal
+from jaxgabp._numerics import real_dtype
+
+_ONE_NODE = 16
+"""So many real unknowns fill the widest vector. They are one clique, with no others to message."""
+
+
+def choose_path(matrices: Matrices, frames: Frames, variances: bool) -> dict[str, bool]:
+    """Where the kernel's corrections come from. `Plan` in system.h explains the flags."""
+    system, sides = matrices.system, Axes.of(matrices, frames).counts[1]
+    size = system.size * (2 if frames.dtype.kind == "c" else 1)
+    formed = variances or not isinstance(system, Normal) or system.is_formed
+    # The inverse costs about n products, and spares each right-hand side some ten. A cap on the
+    # steps or a first guess is about steps, and so keeps them.
+    wanted = variances or size <= _ONE_NODE or sides >= max(4, size // 8)
+    own_steps = frames.max_steps is not None or frames.x0 is not None
+    return {
+        "formed": formed,
+        "shared": formed and isinstance(system, Normal) and sides >= 2 * system.size,
+        "sweep": size > _ONE_NODE,
+        "eliminate": formed and wanted and not own_steps,
+    }
+
+
+def solve(
+    matrices: Matrices,
+    frames: Frames,
+    variances: bool = False,
+    llr_bits: int = 0,
+    exact_llr: bool = True,
+) -> tuple[Result, list[Array]]:
+    """The result. With `variances`, also each user's gain, error and `llr_bits` LLRs."""
+    system, n, real = matrices.system, matrices.system.size, real_dtype(frames.dtype)
+    count, number = np.dtype(np.int32), (1, real)
+    outputs = [(n, frames.dtype), (1, count), number, (1, count)]
+    outputs += [(n, real), (n, real), (n * llr_bits, real)] if variances else []
+    x, status, residual, steps, *soft = call(
+        "solve",
+        matrices,
+        frames,
+        outputs,
+        observed=frames.rhs.observed is not None,
+        adjoint=not isinstance(system, Normal) and system.flipped,  # type: ignore[attr-defined]
+        has_guess=frames.x0 is not None,
+        bits_per_symbol=np.int64(llr_bits),
+        exact_llr=exact_llr,
+        **choose_path(matrices, frames, variances),
+    )
+    return Result(x, status, residual, steps, steps), soft
+
+
+def call(
+    handler: str, matrices: Matrices, frames: Frames, outputs: list[tuple[int, Any]], **options: Any
+) -> Any:
+    """Pass the operands in the order of tasks.h. `outputs` holds each result's length and type."""
+    system, batch = matrices.system, Axes.of(matrices, frames).batch
+    matrix, ridge = system.block.values, jnp.zeros((1,) * frames.rtol.ndim, frames.rtol.dtype)
+    if matrix.dtype not in (frames.dtype, frames.rtol.dtype, np.int8):  # It converts these itself.
+        matrix = matrix.astype(frames.rtol.dtype if matrix.dtype.kind != "c" else frames.dtype)
+    if isinstance(system, Normal):
+        matrix, ridge = matrix.mT.conj() if system.flipped else matrix, system.ridge
+    max_steps = frames.max_steps
+    if max_steps is None:
+        max_steps = jnp.full(
+            (1,) * ridge.ndim, matrices.method._default_steps(system.size), jnp.int32
+        )
+    guess = frames.rtol if frames.x0 is None else frames.x0
+    shapes = [jax.ShapeDtypeStruct((*batch, length), dtype) for length, dtype in outputs]
+    operands = matrix, ridge, frames.rhs.given, guess, frames.rtol, frames.atol, max_steps
+    return jax.ffi.ffi_call(target(handler), shapes)(
+        *operands, normal=isinstance(system, Normal), **options
+    )

@@ -1,0 +1,102 @@
+"""`solve`, the entry to the engine."""
+
+import functools
+from typing import Any
+
+import jax
+
+from jaxgabp._arrays import working_dtype
+from jaxgabp._engine.arguments import (
+    Options,
+    aligned_block,
+    aligned_job,
+    as_block,
+    as_solution,
+    as_vectors,
+    block_batch,
+    check_options,
+    common_batch,
+)
+from jaxgabp._engine.job import Setup
+from jaxgabp._engine.reporting import report
+from jaxgabp._engine.solving import solve_batch
+from jaxgabp._inference.prepared import Prepared, reusable, with_rank
+from jaxgabp._matrices.base import Block
+from jaxgabp._matrices.square import Square
+from jaxgabp._matrices.systems import Rhs
+from jaxgabp._methods.accelerated import DEFAULT_METHOD
+from jaxgabp._methods.base import Method
+from jaxgabp._status import Solution
+from jaxgabp._tracing import mixed_arithmetic
+
+
+def solve(
+    J: Any,
+    h: Any,
+    *,
+    method: Method = DEFAULT_METHOD,
+    rtol: Any = None,
+    atol: Any = 0.0,
+    max_steps: Any = None,
+    x0: Any = None,
+    throw: bool = False,
+) -> Solution:
+    """Solve Jx = h by Gaussian belief propagation, for a Hermitian positive definite J.
+
+    Leading axes broadcast, and each system gets its own verdict. The result is differentiable in J
+    and h, in both modes and to any order.
+
+    Args:
+        J: `(..., n, n)`: an array, nested lists, any sparse format of SciPy or JAX, a
+            `SparseMatrix`, or the result of `prepare`.
+        h: `(..., n)`.
+        method: `Accelerated()`, `JunctionTree()`, or the paper's `DoubleLoop()`, `SingleLoop()` or
+            `Plain()`. A prepared J brings its own.
+        rtol: A system has converged when ‖h − Jx‖ ≤ rtol ‖h‖, and the same holds with each row
+            divided by its diagonal entry. The default is 1e-5 in 32 bits and 1e-10 in 64. `rtol=0`
+            with `max_steps` is a fixed budget, and does not warn.
+        atol: It has converged too when ‖h − Jx‖ ≤ atol.
+        max_steps: The most outer steps for each system. The default depends on the method and on n.
+        x0: `(..., n)`, a first guess. It is ignored where its energy is above that of zero.
+        throw: Raise instead of warning, also under `jax.jit` and in derivatives.
+
+    Warns:
+        ConvergenceWarning: Once for an eager call in which any system failed.
+
+    Examples:
+        >>> J = jnp.array([[4.0, 1.0], [1.0, 3.0]])
+        >>> solution = jaxgabp.solve(J, jnp.array([[5.0, 4.0], [3.0, -2.0]]))
+        >>> print(solution.x.round(3), solution.converged)
+        [[ 1.  1.]
+         [ 1. -1.]] [ True  True]
+    """
+    block = as_block("J", J.matrix if isinstance(J, Prepared) else J, square=True)
+    n = block.shape[0]
+    h = as_vectors("h", h, n, f"J is {n}×{n}")
+    dtype = working_dtype(block.values, h)
+    options = check_options(dtype, n, method, rtol, atol, max_steps, x0)
+    found = reusable(J, block, method, dtype) if isinstance(J, Prepared) else None
+    prepared_batch = () if found is None else found[1].fault.shape[:-1]
+    batch = common_batch(options, J=block_batch(block), h=h.shape[:-1], prepared=prepared_batch)
+    solution = _solve(block, h, options, found, len(batch), bool(throw))
+    return report(solution, solution.status, options.rtol, max_steps, throw, "solve")
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+@mixed_arithmetic
+def _solve(
+    block: Block,
+    h: Any,
+    options: Options,
+    found: tuple[Method, Setup] | None,
+    rank: int,
+    throw: bool,
+) -> Solution:
+    system, dtype = Square(aligned_block(block, rank)), working_dtype(block.values, h)
+    matrices, frames = aligned_job(system, Rhs(h), options, rank, dtype)
+    if found is not None:
+        method, setup = with_rank(found, rank)
+        matrices = matrices._replace(
+            method=jax.tree.map(lambda a: a.astype(frames.rtol.dtype), method), setup=setup
+        )
+    return as_solution(solve_batch(matrices, frames, throw))

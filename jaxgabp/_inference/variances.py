@@ -1,0 +1,240 @@
+"""Marginal variances, diag(J⁻¹). Loaded messages give those of J + Γ, so none are used here."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgabp._arrays import as_array, working_dtype
+from jaxgabp._engine.arguments import (
+    Options,
+    aligned_block,
+    aligned_job,
+    as_block,
+    block_batch,
+    check_options,
+    common_batch,
+)
+from jaxgabp._engine.devices import on_each_device
+from jaxgabp._engine.job import Frames, Matrices, batch_shape, map_batched
+from jaxgabp._engine.reporting import report
+from jaxgabp._engine.solving import is_trusted, solve_batch
+from jaxgabp._engine.tiles import even_share
+from jaxgabp._inference.prepared import Prepared
+from jaxgabp._matrices.base import Block
+from jaxgabp._matrices.square import Square
+from jaxgabp._matrices.systems import Operator, Rhs
+from jaxgabp._methods.accelerated import DEFAULT_METHOD
+from jaxgabp._methods.base import Method
+from jaxgabp._methods.precisions import settle_precisions
+from jaxgabp._numerics import nan_where, real_dtype
+from jaxgabp._status import RUNNING, Status, has_answer
+from jaxgabp._tracing import is_traced, mixed_arithmetic, varying_like
+
+_BLOCK_ELEMENTS = 2**21
+"""The right-hand sides of one block hold at most this many numbers, if one for each matrix fits."""
+
+
+def variances(
+    J: Any,
+    *,
+    kind: str = "exact",
+    nodes: Any = None,
+    key: Array | None = None,
+    samples: int = 64,
+    method: Method = DEFAULT_METHOD,
+    rtol: Any = None,
+    max_steps: Any = None,
+    throw: bool = False,
+    with_status: bool = False,
+) -> Any:
+    """diag(J⁻¹), the variances of the Gaussian whose precision matrix is J.
+
+    Args:
+        J: `(..., n, n)`, in any format that `solve` takes.
+        kind: `"exact"` solves once for each node, in blocks of bounded memory, and is
+            differentiable. `"bp"` is what unloaded GaBP believes: cheap, exact on trees, and
+            otherwise an approximation that may not settle. `"sampled"` solves once for each of
+            `samples` random vectors, and its error falls as 1/√samples.
+        nodes: A list of the nodes that are wanted. The default is all.
+        key: A random key, for `"sampled"`.
+        samples: The number of random vectors, for `"sampled"`.
+        method: The method of the solves.
+        rtol: The tolerance of the solves. For `"bp"`, the change per sweep that counts as settled.
+        max_steps: The most steps of each solve, or sweeps of `"bp"`.
+        throw: As for `solve`.
+        with_status: Also return the worst `Status` of each matrix, `(...)`.
+
+    Returns:
+        `(..., nodes)`, real. Each is positive or NaN. A matrix that failed gets NaN, unless it only
+        met the precision limit and has kept two digits in 32 bits, or four in 64.
+
+    Examples:
+        >>> print(jaxgabp.variances([[2.0, 1.0], [1.0, 1.0]]).round(3))
+        [1. 2.]
+    """
+    if kind not in ("exact", "bp", "sampled"):
+        raise ValueError(f"kind must be 'exact', 'bp' or 'sampled', not {kind!r}")
+    if kind == "sampled" and key is None:
+        raise ValueError("kind='sampled' needs a random key, such as key=jax.random.key(0)")
+    if not isinstance(samples, int | np.integer) or samples < 1:
+        raise ValueError(f"samples must be a whole number that is at least 1, not {samples!r}")
+    block = as_block("J", J.matrix if isinstance(J, Prepared) else J, square=True)
+    n, dtype = block.shape[0], working_dtype(block.values)
+    if kind == "bp" and rtol is None:
+        rtol = float(jnp.finfo(dtype).eps)
+    options = check_options(dtype, n, method, rtol, 0.0, max_steps)
+    batch = common_batch(options, J=block_batch(block))
+    nodes = _check_nodes(nodes, n)
+    result, status = _variances(block, nodes, key, options, kind, int(samples), batch, bool(throw))
+    what = "variances (kind='exact' needs no settled messages)" if kind == "bp" else "variances"
+    result = report(result, status, options.rtol, max_steps, throw, what)
+    return (result, status) if with_status else result
+
+
+def _check_nodes(nodes: Any, n: int) -> Any:
+    if nodes is None:
+        return None
+    given = nodes if is_traced(nodes) else np.asarray(nodes)
+    if as_array("nodes", given).ndim != 1 or (
+        np.size(given) and jnp.result_type(given).kind not in "iu"
+    ):
+        raise TypeError(f"nodes must be a flat list of whole numbers, not {nodes!r}")
+    if is_traced(given):
+        return jnp.asarray(given, jnp.int32)
+    if ((given < -n) | (given >= n)).any():
+        raise ValueError(
+            f"nodes must lie in 0..{n - 1}, but they run from {given.min()} to {given.max()}"
+        )
+    return given.astype(np.int32)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@mixed_arithmetic
+def _variances(
+    block: Block,
+    nodes: Array | None,
+    key: Array,
+    options: Options,
+    kind: str,
+    samples: int,
+    batch: tuple[int, ...],
+    throw: bool,
+) -> tuple[Array, Array]:
+    n, dtype = block.shape[0], working_dtype(block.values)
+    nodes = (
+        jnp.arange(n, dtype=jnp.int32) if nodes is None else jnp.where(nodes < 0, nodes + n, nodes)
+    )
+    if 0 in batch or len(nodes) == 0:
+        return jnp.zeros((*batch, len(nodes)), real_dtype(dtype)), jnp.zeros(batch, jnp.int32)
+    system = Square(aligned_block(block, len(batch)))
+    job = aligned_job(system, Rhs(), options, len(batch), dtype)
+    work = functools.partial(_of_batch, nodes, key, kind, samples, throw, dtype)
+    return on_each_device(work, len(batch))(*job)
+
+
+def _of_batch(
+    nodes: Array,
+    key: Array,
+    kind: str,
+    samples: int,
+    throw: bool,
+    dtype: Any,
+    matrices: Matrices,
+    frames: Frames,
+) -> tuple[Array, Array]:
+    n, batch = matrices.system.size, batch_shape((matrices, frames), frames.rank)
+    # The batch is followed by one more axis, for the right-hand sides of each matrix.
+    matrices, frames = map_batched(lambda a: jnp.expand_dims(a, len(batch)), (matrices, frames))
+    operator = matrices.system.load(dtype)
+
+    def solve(h: Array) -> tuple[Array, Array]:
+        job = frames._replace(rhs=Rhs(lax.broadcast_to_rank(h, len(batch) + 2).astype(dtype)))
+        result = solve_batch(matrices, job, throw)
+        return nan_where(~is_trusted(result, job), result.x.real), result.status.max((-2, -1))
+
+    count = math.prod(size for size in batch if isinstance(size, int))
+    width = max(1, _BLOCK_ELEMENTS // (n * count))
+    if kind == "exact":
+        result, status = _exact(solve, nodes, n, width)
+    else:
+        if kind == "sampled":
+            result, status = _sampled(
+                solve, lax.stop_gradient(operator.diagonal), key, samples, width
+            )
+        else:
+            result, status = _believed(operator, frames.rtol, frames.max_steps)
+        result = result[..., nodes]
+    in_range = lax.broadcast_to_rank((nodes >= 0) & (nodes < n), result.ndim)
+    # A solve can succeed on an indefinite J. On a fixed budget it can stop short of a positive x.
+    negative = ((result <= 0) & in_range).any(-1)
+    status = jnp.where(
+        negative & (status == Status.CONVERGED), Status.NOT_POSITIVE_DEFINITE, status
+    ).astype(jnp.int32)
+    failed = ~has_answer(status) | (jnp.isnan(result) & in_range).any(-1)
+    return nan_where(failed[..., None] | ~in_range | (result <= 0), result), status
+
+
+Solver = Callable[[Array], tuple[Array, Array]]
+
+
+def _exact(solve: Solver, nodes: Array, n: int, width: int) -> tuple[Array, Array]:
+    width = even_share(len(nodes), width)
+    padded = jnp.pad(nodes, (0, -len(nodes) % width), mode="edge")
+
+    def one_block(chosen: Array) -> tuple[Array, Array]:
+        x, status = solve(jax.nn.one_hot(chosen, n, dtype=jnp.float32))
+        return x[..., jnp.arange(width), chosen], status
+
+    if width == len(nodes):
+        return one_block(nodes)
+    # The checkpoint keeps the gradient from storing every column of the inverse.
+    blocks, status = lax.map(jax.checkpoint(one_block), padded.reshape(-1, width))
+    joined = jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)
+    return joined[..., : len(nodes)], status.max(0)
+
+
+def _sampled(
+    solve: Solver, diagonal: Array, key: Array, samples: int, width: int
+) -> tuple[Array, Array]:
+    """E[s ∘ J⁻¹s] = diag(J⁻¹) for random signs s, here on J scaled to a unit diagonal."""
+    width = even_share(samples, width)
+    root = jnp.sqrt(diagonal)
+
+    def draw(sample: Array) -> Array:
+        signs = jax.random.rademacher(jax.random.fold_in(key, sample), root.shape[-1:], root.dtype)
+        return jnp.where(sample < samples, signs, 0)
+
+    @jax.checkpoint
+    def add_block(sums: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
+        signs = lax.broadcast_to_rank(
+            jax.vmap(draw)(first + jnp.arange(width, dtype=jnp.int32)), root.ndim
+        )
+        x, status = solve(signs * root)
+        return (sums[0] + (signs * x / root).sum(-2), jnp.maximum(sums[1], status)), None
+
+    shape = jax.eval_shape(solve, root)[1].shape
+    empty = jnp.zeros(shape + root.shape[-1:], root.dtype), jnp.zeros(shape, jnp.int32)
+    (sums, status), _ = lax.scan(
+        add_block, varying_like(empty, root), jnp.arange(0, samples, width, dtype=jnp.int32)
+    )
+    # No variance is below that of the node with all the others known.
+    return jnp.maximum(sums / samples, 1 / diagonal[..., 0, :]), status
+
+
+def _believed(operator: Operator, rtol: Array, max_sweeps: Array | None) -> tuple[Array, Array]:
+    graph = operator.graph()
+    budget = 10_000 + 2 * graph.precision.shape[-1] if max_sweeps is None else max_sweeps
+    precision = graph.precision + 0 * (rtol + budget)
+    end = settle_precisions(graph, precision, rtol, budget)
+    status = jnp.where(end.change <= rtol, Status.CONVERGED, Status.MAX_STEPS)
+    status = jnp.where(end.broken, Status.DIVERGED, status)
+    fault = operator.fault()
+    status = jnp.where(fault == RUNNING, status, fault).astype(jnp.int32)
+    settled = (status == Status.CONVERGED) | ((status == Status.MAX_STEPS) & (rtol == 0))
+    return jnp.where(settled, 1 / end.precision, jnp.nan)[..., 0, :], status[..., 0, 0]

@@ -1,0 +1,137 @@
+// Scratch arrays, views of the caller's matrices, and the prefetch of the next system.
+#pragma once
+
+#include <cmath>
+#include <limits>
+#include <memory>
+#include <new>
+
+#include "simd.h"
+
+namespace gabp {
+
+template <class T>
+inline constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
+template <class T>
+inline constexpr T kTiny = std::numeric_limits<T>::min();
+
+// Vectors of unknowns are padded with zeros to this, which suits both precisions.
+template <class T>
+constexpr Index padded(Index size) {
+  return round_up(size, kLanes<T>);
+}
+
+// Aligned numbers that start as zeros. Throws std::bad_alloc.
+template <class T>
+class Array {
+ public:
+  explicit Array(Index size)
+      : vectors_(ceil_div(size, kLanes<T>)), data_(std::make_unique<Vec<T>[]>(vectors_)) {}
+
+  [[nodiscard]] Index vectors() const { return vectors_; }
+  Vec<T>& vec(Index k) { return data_[k]; }
+  [[nodiscard]] const Vec<T>& vec(Index k) const { return data_[k]; }
+  T* data() { return reinterpret_cast<T*>(data_.get()); }
+  [[nodiscard]] const T* data() const { return reinterpret_cast<const T*>(data_.get()); }
+  T& operator[](Index i) { return data()[i]; }
+  const T& operator[](Index i) const { return data()[i]; }
+
+  // Sets vector k to `value(k)`, for every k.
+  template <class Function>
+  GABP_INLINE void assign(Function value) {
+    Vec<T>* data = data_.get();
+    for (Index k = 0, count = vectors_; k < count; ++k) data[k] = value(k);
+  }
+
+  void clear() {
+    assign([](Index) { return Vec<T>{}; });
+  }
+
+  // Takes `count` numbers, with zeros behind.
+  template <class From>
+  GABP_INLINE void read(const From* from, Index count) {
+    Vec<T>* to = data_.get();
+    for (; count >= kLanes<T>; count -= kLanes<T>, from += kLanes<T>) *to++ = load<T>(from);
+    if (count > 0) *to++ = load_first<T>(from, count);
+    while (to < data_.get() + vectors_) *to++ = Vec<T>{};
+  }
+
+ private:
+  Index vectors_;
+  std::unique_ptr<Vec<T>[]> data_;
+};
+
+// The sum of `term(k)` over all lanes and all k below `count`.
+template <class Function>
+GABP_INLINE auto total(Index count, Function term) {
+  decltype(term(0)) sums{};
+  for (Index k = 0; k < count; ++k) sums += term(k);
+  return sum(sums);
+}
+
+// The largest magnitude among them. It may pass over a NaN.
+template <class Function>
+GABP_INLINE auto peak(Index count, Function term) {
+  decltype(term(0)) peaks{};
+  for (Index k = 0; k < count; ++k) peaks = max(peaks, abs(term(k)));
+  return largest(peaks);
+}
+
+// A power of two near `size`, such that it and its inverse are normal numbers.
+inline double power_of_two(double size) {
+  const Vec<double> kept = splat(std::clamp(size, 0x1p-1021, 0x1p1021));
+  return reinterpret_cast<Vec<double>>(reinterpret_cast<Mask<Vec<double>>>(kept) >> 52 << 52)[0];
+}
+
+// Their Euclidean norm, whatever their scale.
+template <class Function>
+GABP_INLINE double norm(Index count, Function term) {
+  const double plain = total(count, [&](Index k) { return square(term(k)); });
+  if (plain > 1e-280 && plain < 1e280) return std::sqrt(plain);
+  const double scale = power_of_two(peak(count, term));
+  return scale * std::sqrt(total(count, [&](Index k) { return square(term(k) / scale); }));
+}
+
+// Fixed irregular numbers, of size 0.5 to 1.
+inline double probe(Index i) {
+  const std::uint32_t mixed = static_cast<std::uint32_t>(i + 1) * 0x9E3779B1U;
+  return ((mixed * (mixed >> 15)) >> 31 != 0 ? 1 : -1) * (0.5 + mixed * 0x1p-33);
+}
+
+// The caller's matrix, row by row. A complex entry is two numbers, so `width` is twice the columns.
+template <class T>
+struct Stored {
+  const T* data;
+  Index rows, width;
+
+  [[nodiscard]] const T* row(Index i) const { return data + i * width; }
+};
+
+// Asks for the next system's memory a few lines at a time, so that it arrives during the arithmetic
+// on this one. Asked for all at once, it would stall the core.
+class Lookahead {
+ public:
+  void aim(const void* start, Index bytes) {
+    next_ = reinterpret_cast<std::uintptr_t>(start);
+    end_ = next_ + std::min(bytes, kMostBytes);
+  }
+
+  // A prefetch cannot fault, so the last may run past the end.
+  template <int kLines>
+  GABP_INLINE void fetch() {
+    if (next_ >= end_) return;
+    GABP_UNROLL
+    for (int line = 0; line < kLines; ++line) {
+      __builtin_prefetch(reinterpret_cast<const void*>(next_ + line * kLine), 0,
+                         2);  // NOLINT(performance-no-int-to-ptr)
+    }
+    next_ += kLines * kLine;
+  }
+
+ private:
+  static constexpr Index kLine = 64;
+  static constexpr Index kMostBytes = Index{1} << 18;  // More would evict the present system.
+  std::uintptr_t next_ = 0, end_ = 0;
+};
+
+}  // namespace gabp

@@ -1,0 +1,136 @@
+// Forming AᴴA, the correlations of the users' codes.
+#pragma once
+
+#include "couplings.h"
+
+namespace gabp {
+
+template <class T, bool kComplex>
+class Gram {
+ public:
+  explicit Gram(Index size) : run_(kRun, size), signs_(kHasSigns ? kRun : 0, size) {}
+
+  // G = AᴴA, as rounded sums.
+  void by_products(const Stored<T>& A, Panels<T>& G, Lookahead& ahead) {
+    const Index count = G.count();
+    clear_upper_blocks(G);
+    for (Index first = 0; first < A.rows; first += kRun) {
+      const Index depth = std::min(kRun, A.rows - first);
+      for_each_vector<T>(
+          Stored<T>{A.row(first), depth, A.width}, ahead,
+          [to = run_[0]](Index k, Index i, Vec<T> entries) { to[k * (kRun + 1) + i] = entries; });
+      for (Index k = 0; k < count; ++k) run_[k][depth] = Vec<T>{};
+      for (Index k = 0; k < count; ++k) {
+        add_block_row<1, kWidth>(G, k * kWidth, k, count, run_, 0, &run_.at(0, k * kWidth),
+                                 round_up(depth, 2), ahead);
+      }
+    }
+    mirror(G);
+    if constexpr (kComplex) {  // Each 2 × 2 block holds the four products of real and imaginary
+                               // parts.
+      for (Index k = 0; k < count; ++k) {
+        Vec<T>* rows = G[k];
+        for (Index i = 0; i < count * kWidth / 2; ++i) {
+          set_rows<true, T>(rows, i, rows[2 * i] + conjugate(swap_parts(rows[2 * i + 1])));
+        }
+      }
+    }
+  }
+
+  // If all chips are ±c, sets G = AᵀA/c² exactly, by counting the signs that differ.
+  bool by_signs(const Stored<T>& A, Panels<T>& G, Lookahead& ahead) {
+    if constexpr (kHasSigns) {
+      if (A.rows >= Index{1} << 24 ||
+          std::abs(A.data[0]) != std::abs(A.row(A.rows - 1)[A.width - 1]))
+        return false;
+      clear_upper_blocks(G);
+      for (Index first = 0; first < A.rows; first += kSignRun) {
+        const Index chips = std::min(kSignRun, A.rows - first);
+        if (!pack_signs({A.row(first), chips, A.width}, std::abs(A.data[0]), ahead)) return false;
+        add_agreements(chips, A.width, G, ahead);
+      }
+      mirror(G);
+    }
+    return kHasSigns;
+  }
+
+ private:
+  static constexpr bool kHasSigns = !kComplex && sizeof(T) == 4;
+  static constexpr Index kWidth = kLanes<T>;
+  static constexpr Index kRun = 64;  // So many rows of 64 users stay in the first-level cache.
+  // A word holds 16 signs, four in each byte, and a byte can count the bits of 63 words.
+  static constexpr Index kSignRun = Index{16} * 63;
+
+  static void clear_upper_blocks(Panels<T>& G) {
+    for (Index k = 0; k < G.count(); ++k) std::fill_n(G[k], (k + 1) * kWidth, Vec<T>{});
+  }
+
+  static void mirror(Panels<T>& G) {
+    for (Index k = 0; k < G.count(); ++k) {
+      for (Index j = 0; j < k; ++j) {
+        Block<T> block = load_block<T>(G[k] + j * kWidth);
+        transpose<T>(block);
+        store_block<T>(G[j] + k * kWidth, block);
+      }
+    }
+  }
+
+  bool pack_signs(const Stored<T> A, T magnitude, Lookahead& ahead) {
+    const auto expected = reinterpret_cast<Words>(splat(magnitude));
+    for (Index first = 0; first < A.rows; first += 16) {
+      Words strays{};
+      for (Index k = 0, left = A.width; left > 0; ++k, left -= kWidth) {
+        const T* from = A.row(first) + k * kWidth;
+        Words word{}, differences{};
+        const auto take = [&](Index i, Vec<T> chips) {
+          const int place = static_cast<int>(i / 4 * 8 + i % 4);
+          word |= reinterpret_cast<Words>(chips) >> (31 - place) & (1U << place);
+          differences |= reinterpret_cast<Words>(chips) ^ expected;
+        };
+        if (left >= kWidth && first + 16 <= A.rows) {
+          GABP_UNROLL
+          for (Index i = 0; i < 16; ++i, from += A.width) take(i, load<T>(from));
+        } else {
+          for (Index i = 0; i < std::min<Index>(16, A.rows - first); ++i, from += A.width)
+            take(i, load_first<T>(from, left));
+        }
+        strays |= lane_numbers<T>() < static_cast<T>(left) ? differences << 1 : Words{};
+        signs_[k][first / 16] = word;
+        ahead.fetch<2>();
+      }
+      if (any(strays)) return false;
+    }
+    return true;
+  }
+
+  void add_agreements(Index chips, Index users, Panels<T>& G, Lookahead& ahead) {
+    const Index words = ceil_div(chips, 16);
+    for (Index k = 0; k < G.count(); ++k) {
+      const auto present = lane_numbers<T>() < static_cast<T>(users - k * kWidth);
+      for (Index first = 0; first < std::min((k + 1) * kWidth, users); first += kWidth) {
+        const Words* own = signs_[k];
+        const std::uint32_t* other = &signs_.at(0, first);
+        std::array<Words, kWidth> bytes{};
+        for (Index w = 0; w < words; ++w, other += kWidth) {
+          ahead.fetch<2>();
+          GABP_UNROLL
+          for (Index j = 0; j < kWidth; ++j) bytes[j] += count_low_bits(own[w] ^ other[j]);
+        }
+        Vec<T>* rows = G[k] + first;
+        GABP_UNROLL
+        for (Index j = 0; j < kWidth; ++j) {
+          const Words halves = (bytes[j] & 0x00FF00FF) + (bytes[j] >> 8 & 0x00FF00FF);
+          const auto differing = reinterpret_cast<Mask<Vec<T>>>((halves + (halves << 16)) >> 16);
+          const Vec<T> sums =
+              static_cast<T>(chips) - 2 * __builtin_convertvector(differing, Vec<T>);
+          if (first + j < users) rows[j] += present ? sums : Vec<T>{};
+        }
+      }
+    }
+  }
+
+  Panels<T> run_;
+  Panels<std::uint32_t> signs_;
+};
+
+}  // namespace gabp

@@ -1,0 +1,84 @@
+"""Find and load the compiled kernel, or say why there is none."""
+
+import ctypes
+import functools
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+from jaxgabp._kernels.builds import FOLDER, INSTRUCTION_SETS, file_name, source_digest
+
+
+class NoKernelError(RuntimeError):
+    """The kernel cannot be used. The message says why."""
+
+
+@functools.cache
+def _load(instruction_set: str) -> ctypes.CDLL:
+    # After `pip install .`, Python started in the checkout imports the sources, which lie apart
+    # from the libraries that were built from them.
+    folders = [FOLDER, *(Path(entry, "jaxgabp", "_kernels") for entry in sys.path)]
+    cause = "it was not built. Install a C++17 compiler (g++ or clang++), and jaxgabp again"
+    for path in (folder / file_name(instruction_set) for folder in folders):
+        if not os.path.isfile(path):
+            continue
+        try:
+            library = ctypes.CDLL(str(path.resolve()))
+        except OSError as error:
+            cause = f"it does not load: {error}"
+            continue
+        library.jaxgabp_source_digest.restype = ctypes.c_uint64
+        if library.jaxgabp_source_digest() == source_digest():
+            return library
+        cause = "it was built from other sources. Install jaxgabp again"
+    raise NoKernelError(cause)
+
+
+@functools.cache
+def runnable_sets() -> tuple[str, ...]:
+    """The instruction sets that were built and that this machine runs, the widest last."""
+    found = []
+    for name in list(INSTRUCTION_SETS)[: _load("portable").jaxgabp_instruction_sets()]:
+        try:
+            _load(name)
+        except NoKernelError:
+            continue
+        found.append(name)
+    return tuple(found)
+
+
+def chosen_set() -> str:
+    """The instruction set that a program compiled now would use. Raises `NoKernelError`."""
+    if os.environ.get("JAXGABP_ONE_KERNEL") == "0":
+        raise NoKernelError("JAXGABP_ONE_KERNEL=0 turns it off")
+    runnable = runnable_sets()
+    asked = os.environ.get("JAXGABP_INSTRUCTION_SET") or runnable[-1]
+    if asked not in runnable:
+        raise ValueError(
+            f"JAXGABP_INSTRUCTION_SET must be one of {', '.join(runnable)} here, not {asked!r}"
+        )
+    return asked
+
+
+def absence() -> str | None:
+    """Why there is no kernel, or None if there is one."""
+    try:
+        chosen_set()
+    except NoKernelError as error:
+        return str(error)
+    return None
+
+
+def target(handler: str) -> str:
+    """The name under which XLA knows a handler of the chosen library."""
+    return _registered(handler, chosen_set())
+
+
+@functools.cache
+def _registered(handler: str, instruction_set: str) -> str:
+    name = f"jaxgabp_{handler}_{instruction_set}"
+    function = getattr(_load(instruction_set), f"jaxgabp_{handler}")
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
+    return name

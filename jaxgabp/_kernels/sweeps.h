@@ -1,0 +1,120 @@
+// The operators that conjugate steps run on. Each gives:
+//   enter(r, out)   a residual of I + O in its own coordinates;
+//   apply(p, t, q)  for a direction p there, the change t of the means and the product q;
+//   leave(r, out)   the residual of I + O that r stands for.
+#pragma once
+
+#include "couplings.h"
+
+namespace gabp {
+
+// For operators whose coordinates are those of I + O.
+template <class T>
+struct SameCoordinates {
+  static constexpr bool kSameCoordinates = true;
+  static void enter(const Array<T>& r, Array<T>& out) {
+    out.assign([&](Index k) { return r.vec(k); });
+  }
+};
+
+// I + O itself: every node sends its mean to all others at once, and there is no other sweep.
+template <class T>
+class Flooding : public SameCoordinates<T> {
+ public:
+  Flooding(const Panels<T>& O, Lookahead& ahead) : O_(O), ahead_(ahead) {}
+
+  GABP_INLINE void apply(const Array<T>& p, Array<T>& /*t*/, Array<T>& q) {
+    multiply(O_, p, q, ahead_);
+    q.assign([&](Index k) { return q.vec(k) + p.vec(k); });
+  }
+
+ private:
+  const Panels<T>& O_;
+  Lookahead& ahead_;
+};
+
+// Means pass forwards through the unknowns and then backwards: symmetric Gauss-Seidel. With
+// O = L + U the steps run on (I + L)⁻¹ (I + O) (I + U)⁻¹, which by Eisenstat's rearrangement costs
+// one pass over O. A node is one vector of unknowns. Its inner messages would each wait for the one
+// before, so their joint effect is found once, as the inverse of a small triangle.
+template <class T>
+class OrderedSweeps {
+ public:
+  static constexpr bool kSameCoordinates = false;
+
+  OrderedSweeps(const Panels<T>& O, Lookahead& ahead)
+      : O_(O),
+        ahead_(ahead),
+        forward_(kWidth, O.count() * kWidth),
+        backward_(kWidth, O.count() * kWidth),
+        received_(O.count() * kWidth) {}
+
+  // Call it whenever O has changed. The inverses' norms are at most 2 if I + O is definite.
+  void settle() {
+    for (Index k = 0; k < O_.count(); ++k) {
+      const T* own = reinterpret_cast<const T*>(O_[k] + k * kWidth);
+      Block<T> columns;
+      GABP_UNROLL
+      for (Index j = kWidth - 1; j >= 0; --j) {
+        columns[j] = unit_vector<T>(j);
+        GABP_UNROLL
+        for (Index i = kWidth - 1; i > j; --i) {
+          columns[j] = fma(-columns[i], splat(own[j * kWidth + i]), columns[j]);
+        }
+        ahead_.fetch<1>();
+      }
+      store_block<T>(forward_[k], columns);
+      transpose<T>(columns);
+      store_block<T>(backward_[k], columns);
+    }
+  }
+
+  void enter(const Array<T>& r, Array<T>& out) {
+    sweep_forwards(out, [&](Index k) { return r.vec(k); });
+  }
+
+  void apply(const Array<T>& p, Array<T>& t, Array<T>& q) {
+    for (Index k = O_.count() - 1; k >= 0; --k) {
+      const Index later = (k + 1) * kWidth;
+      received_.vec(k) =
+          p.vec(k) - combine(O_[k] + later, t.data() + later, O_.count() * kWidth - later);
+      t.vec(k) = combine(backward_[k], &received_[k * kWidth], kWidth);
+      ahead_.fetch<4>();
+    }
+    sweep_forwards(q, [&](Index k) { return p.vec(k) - t.vec(k); });
+    q.assign([&](Index k) { return q.vec(k) + t.vec(k); });
+  }
+
+  // (I + L) r.
+  void leave(const Array<T>& r, Array<T>& out) {
+    out.assign([&](Index k) {
+      Vec<T> v = r.vec(k) + combine(O_[k], r.data(), k * kWidth);
+      GABP_UNROLL
+      for (Index j = 0; j < kWidth; ++j) {
+        const Vec<T> below =
+            lane_numbers<T>() > static_cast<T>(j) ? O_[k][k * kWidth + j] : Vec<T>{};
+        v = fma(below, splat(r[k * kWidth + j]), v);
+      }
+      return v;
+    });
+  }
+
+ private:
+  static constexpr Index kWidth = kLanes<T>;
+
+  template <class Potential>
+  GABP_INLINE void sweep_forwards(Array<T>& means, Potential potential) {
+    for (Index k = 0; k < O_.count(); ++k) {
+      received_.vec(k) = potential(k) - combine(O_[k], means.data(), k * kWidth);
+      means.vec(k) = combine(forward_[k], &received_[k * kWidth], kWidth);
+      ahead_.fetch<4>();
+    }
+  }
+
+  const Panels<T>& O_;
+  Lookahead& ahead_;
+  Panels<T> forward_, backward_;
+  Array<T> received_;
+};
+
+}  // namespace gabp

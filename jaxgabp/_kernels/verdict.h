@@ -1,0 +1,229 @@
+// Solve for one right-hand side: correct x, recompute its residual, and judge it by that alone.
+// verdict.py states the same rule in JAX, and the manual's failure page explains it.
+#pragma once
+
+#include "system.h"
+
+namespace gabp {
+
+template <class T>
+struct Frame {
+  const T* given;  // h, g or b.
+  const T* guess;  // x0, or null.
+  double rtol, atol;
+  Index max_steps;
+  Index place;  // In its group: see Residuals.
+};
+
+struct Verdict {
+  Status status;
+  double residual;
+  Index steps;
+};
+
+template <class Loaded>
+class Refinement {
+ public:
+  using T = typename Loaded::Scalar;
+
+  explicit Refinement(Loaded& system)
+      : s_(system),
+        count_(system.diagonal.vectors()),
+        given_(padded<T>(system.plan.observed ? system.height : system.size)),
+        h_(padded<T>(system.size)),
+        terms_(padded<T>(system.size)),
+        answer_(system.size),
+        now_(padded<T>(system.size)),
+        next_(padded<T>(system.size)) {}
+
+  // The x of the last solve, padded. It is NaN unless the status promises numbers.
+  [[nodiscard]] const Array<T>& answer() const { return answer_; }
+
+  Verdict solve(const Frame<T>& frame) {
+    frame_ = frame;
+    Index steps = 0;
+    Status status = start();
+    for (Index round = 0; status == kRunning; ++round) {
+      status = steps < frame.max_steps ? refine(round, steps) : kMaxSteps;
+    }
+    const double scale =
+        status <= kPrecisionLimit ? scale_ : std::numeric_limits<double>::quiet_NaN();
+    for (Index k = 0; k < count_; ++k) store(&answer_[k * kLanes<double>], now_.x.vec(k) * scale);
+    return {status, status <= kPrecisionLimit ? now_.residual : scale, steps};
+  }
+
+ private:
+  using V = Vec<double>;
+  static constexpr double kEps = kEpsilon<T>;
+  // These four are explained in verdict.py.
+  static constexpr double kAim = 0.8, kNormError = 1.002, kProgress = 0.7, kBackwardError = 4;
+  // The relative error of a sum in extended precision, with room for its growth.
+  static constexpr double kWideError = sizeof(T) == 4 ? 0x1p-50 : 0x1p-100;
+
+  struct Iterate {
+    Array<double> x, r;
+    double residual = 0;   // ‖r‖/‖h‖.
+    double growth = 1;     // max(‖x‖/‖D⁻¹h‖, 1).
+    double shortfall = 0;  // The larger of the two tests' left sides over their right sides.
+    bool passes = false;
+    Mask<V> vanished{};  // Lanes in which part of x underflowed.
+
+    explicit Iterate(Index size) : x(size), r(size) {}
+  };
+
+  Status start() {
+    const Index length = s_.plan.observed ? s_.height : s_.size;
+    given_.read(frame_.given, length);
+    // Work on h/scale, for which D^(−1/2) h is of unit size. A power of two divides exactly, and
+    // doubles have the range for floats as they are.
+    if constexpr (sizeof(T) == 8) {
+      scale_ = power_of_two(peak(given_.vectors(), [&](Index k) {
+        return s_.plan.observed ? given_.vec(k) : given_.vec(k) * s_.unit.vec(k);
+      }));
+      given_.assign([&, inverse = 1 / scale_](Index k) { return given_.vec(k) * inverse; });
+    }
+    const double given_norm = norm(given_.vectors(), [&](Index k) { return given_.vec(k); });
+    if (!std::isfinite(given_norm)) return kNotFinite;
+    if (s_.fault() != kRunning) return s_.fault();
+
+    s_.residuals.potential(given_, frame_.place, h_);
+    h_norm_ = s_.plan.observed ? norm(count_, [&](Index k) { return h_.vec(k); }) : given_norm;
+    row_norm_ = norm(count_, [&](Index k) { return h_.vec(k) * s_.inverse_diagonal.vec(k); });
+    if (!std::isfinite(h_norm_ + row_norm_)) return kNotFinite;
+    doubt_ = 0;
+    if (given_norm * scale_ < kTiny<T> / (kEps * kEps)) {
+      // A subnormal number may stand for anything that underflowed.
+      const auto is_subnormal = [](T v) { return v != 0 && std::abs(v) < kTiny<T>; };
+      doubt_ = std::sqrt(std::count_if(frame_.given, frame_.given + length, is_subnormal)) *
+               (kTiny<T> / scale_);
+    }
+    if (s_.plan.observed)
+      doubt_ = (doubt_ + (h_norm_ > 0 ? kWideError * given_norm : 0)) * s_.root_trace;
+
+    now_.x.clear();
+    now_.r.assign([&](Index k) { return h_.vec(k); });
+    now_.residual = h_norm_ + doubt_ > 0 ? 1 : 0;
+    now_.growth = 1;
+    now_.shortfall = std::numeric_limits<double>::infinity();
+    if ((h_norm_ + doubt_) * kNormError <= frame_.atol / scale_ || frame_.rtol >= kNormError)
+      return kConverged;
+    if (h_norm_ == 0) return kPrecisionLimit;
+    if (s_.contradicts_empty_row(h_)) return kNotPositiveDefinite;
+    return frame_.guess == nullptr ? kRunning : try_guess();
+  }
+
+  // Take x0 if its energy is below that of zero, so that a NaN in it does no harm.
+  Status try_guess() {
+    next_.x.read(frame_.guess, s_.size);
+    next_.x.assign([&](Index k) { return next_.x.vec(k) / scale_; });
+    judge(next_);
+    const double gain =
+        total(count_, [&](Index k) { return next_.x.vec(k) * (h_.vec(k) + next_.r.vec(k)); });
+    if (!next_.passes && !(gain > 0 && std::isfinite(next_.shortfall))) return kRunning;
+    std::swap(now_, next_);
+    return now_.passes ? kConverged : kRunning;
+  }
+
+  Status refine(Index round, Index& steps) {
+    const Progress progress = correct(round, frame_.max_steps - steps);
+    steps += progress.steps;
+    judge(next_);
+    const bool improved = next_.shortfall < kProgress * now_.shortfall &&
+                          (!progress.broke_down || next_.residual < 1);
+    const bool finite = std::isfinite(next_.residual + next_.growth);
+    if (next_.passes || improved || !progress.broke_down) std::swap(now_, next_);
+    if (now_.passes) return kConverged;
+    if (!s_.is_symmetric()) return kNotSymmetric;
+    if (!finite && !progress.broke_down) return kNotFinite;
+    if (s_.contradicts_empty_row(now_.r)) return kNotPositiveDefinite;
+    if (improved || s_.cuts_short(round)) return kRunning;
+    if (steps < frame_.max_steps && is_backward_stable(now_)) return kPrecisionLimit;
+    return progress.broke_down ? kNotPositiveDefinite : kRunning;
+  }
+
+  // next_.x = now_.x + dx.
+  Progress correct(Index round, Index budget) {
+    const auto scaled = [&](Index k) { return now_.r.vec(k) * s_.unit.vec(k); };
+    const double length = power_of_two(peak(count_, scaled)), shrink = 1 / length;
+    for (Index k = 0; k < count_; ++k)
+      store(&s_.steps.residual[k * kLanes<double>], scaled(k) * shrink);
+    const Progress progress =
+        s_.correct(round, s_.multiplies(round) ? 0 : set_goal(round, length), budget);
+    next_.x.assign([&](Index k) {
+      return fma(load<double>(&s_.steps.x[k * kLanes<double>]), s_.unit.vec(k) * length,
+                 now_.x.vec(k));
+    });
+    return progress;
+  }
+
+  // The steps watch one weighted norm of the residual, which bounds both tests' left sides.
+  T set_goal(Index round, double length) {
+    const double by_atol = frame_.atol / scale_ / h_norm_, whole = 1 / h_norm_;
+    const double by_row = by_atol > frame_.rtol ? 0 : 1 / row_norm_ / now_.growth;
+    const auto weight = [&](Index k) {
+      return max(splat(whole), by_row * s_.inverse_diagonal.vec(k));
+    };
+    const double size = norm(count_, [&](Index k) { return now_.r.vec(k) * weight(k); });
+    const V relative = splat(length / size), most = splat<double>(std::numeric_limits<T>::max());
+    for (Index k = 0; k < count_; ++k) {
+      const V root =
+          s_.plan.rows < s_.plan.columns ? 1 / s_.unit.vec(k) : s_.diagonal.vec(k) * s_.unit.vec(k);
+      store(&s_.steps.weights[k * kLanes<double>], min(weight(k) * root * relative, most));
+    }
+    // A round must make headway, and cannot gain more digits than T has.
+    const double goal = kAim * std::max(frame_.rtol, by_atol) / size;
+    return static_cast<T>(std::clamp(goal, kEps, round == 0 ? kAim : 0.125));
+  }
+
+  // Rounds x as the caller will get it, overflow and underflow included, and applies both tests.
+  void judge(Iterate& it) {
+    Mask<V> vanished{};
+    it.x.assign([&, inverse = 1 / scale_](Index k) {
+      store(&answer_[k * kLanes<double>], it.x.vec(k) * scale_);
+      const V rounded = load<double>(&answer_[k * kLanes<double>]);
+      vanished |= (abs(rounded) < static_cast<double>(kTiny<T>)) & (it.x.vec(k) != 0);
+      return rounded * inverse;
+    });
+    it.vanished = vanished;
+    s_.residuals.residual(given_, it.x, it.r);
+    const double size = kNormError * (norm(count_, [&](Index k) { return it.r.vec(k); }) + doubt_);
+    const double rows = kNormError * norm(count_, [&](Index k) {
+                          return it.r.vec(k) * s_.inverse_diagonal.vec(k);
+                        });
+    it.residual = size / kNormError / h_norm_;
+    it.growth = std::max(norm(count_, [&](Index k) { return it.x.vec(k); }) / row_norm_, 1.0);
+
+    const double rtol = std::max(frame_.rtol, kEps * kEps);
+    double allowed = rtol * it.growth * row_norm_;
+    if (rows > allowed) {
+      s_.terms(it.x, terms_);
+      allowed +=
+          kEps * norm(count_, [&](Index k) { return terms_.vec(k) * s_.inverse_diagonal.vec(k); });
+    }
+    it.shortfall = std::max(size / (rtol * h_norm_), rows / allowed);
+    it.passes = size <= frame_.atol / scale_ || (size <= frame_.rtol * h_norm_ && rows <= allowed);
+    it.passes &= std::isfinite(it.shortfall);
+  }
+
+  // Whether x solves a system within a few roundings of the given one, as Cholesky's x does.
+  bool is_backward_stable(const Iterate& it) {
+    if (!std::isfinite(it.shortfall)) return false;
+    if (any(it.vanished) || it.residual * h_norm_ <= 2 * doubt_) return true;
+    s_.terms(it.x, terms_);
+    const double size = norm(count_, [&](Index k) { return it.r.vec(k) * s_.unit.vec(k); });
+    return size <= kBackwardError * kEps * norm(count_, [&](Index k) {
+                     return (terms_.vec(k) + abs(h_.vec(k))) * s_.unit.vec(k);
+                   });
+  }
+
+  Loaded& s_;
+  Index count_;
+  Frame<T> frame_{};
+  double scale_ = 1, h_norm_ = 0, row_norm_ = 0;  // The norms are of h and D⁻¹h.
+  double doubt_ = 0;                              // A bound on the error of a computed ‖r‖.
+  Array<double> given_, h_, terms_;
+  Array<T> answer_;
+  Iterate now_, next_;
+};
+
+}  // namespace gabp

@@ -1,0 +1,1 @@
+"""Unrolled sweeps, and learning their settings."""

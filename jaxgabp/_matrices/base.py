@@ -1,0 +1,159 @@
+"""The interfaces that stored matrices implement and that methods are written against.
+
+All arrays carry the same number of leading batch axes, each of full size or of size 1.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+from jax import Array
+
+from jaxgabp._matrices.compensated import product_on_a_grid
+from jaxgabp._numerics import abs2
+
+LinearMap = Callable[[Array], Array]
+Term = Callable[..., tuple[Array, ...]]
+
+
+class Messages(NamedTuple):
+    """Table I's precision messages α and mean messages β, one of each per directed edge."""
+
+    alpha: Any
+    beta: Any
+
+
+class Graph(Protocol):
+    """Flooding GaBP: every edge is updated at once from the previous sweep's messages."""
+
+    @property
+    def precision(self) -> Array:
+        """The nodes' own precisions, before any loading."""
+
+    def start(self) -> Messages:
+        """Step 1 of Table I: the messages before the first sweep."""
+
+    def sweep(self, messages: Messages, precision: Array, potential: Array) -> Messages:
+        """Step 2 of Table I."""
+
+    def beliefs(self, messages: Messages, precision: Array, potential: Array) -> Messages:
+        """Each node's own precision and potential, plus all that it receives."""
+
+    def walks(self, v: Array) -> Array:
+        """|O| v, for the couplings O between nodes."""
+
+
+class Sweeps(Protocol):
+    """A system and its GaBP preconditioner, in the coordinates where conjugate steps run."""
+
+    @property
+    def axis(self) -> int:
+        """The axis of the nodes in these coordinates: the first or the last."""
+
+    def enter(self, r: Array) -> Array:
+        """Map a residual into these coordinates."""
+
+    def leave(self, x: Array, r: Array) -> Array:
+        """Map back the solution `x` that belongs to the residual `r`."""
+
+    def apply(self, p: Array) -> Array:
+        """The system's product."""
+
+    @property
+    def variances(self) -> Array | float:
+        """The nodes' variances after the precision messages: the preconditioner, here diagonal."""
+
+    def residual_weights(self, weights: Array) -> Array:
+        """Those under which a residual here has the norm, or about it, of the original's."""
+
+
+class Block(abc.ABC):
+    """A stored matrix, square or not. `values` holds its entries in the layout's own order."""
+
+    values: Array
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+
+    @property
+    @abc.abstractmethod
+    def entry_count(self) -> int:
+        """The entries stored for one matrix."""
+
+    @abc.abstractmethod
+    def adjoint(self) -> Self:
+        """The conjugate transpose."""
+
+    @abc.abstractmethod
+    def at_rows(self, v: Array) -> Array:
+        """For each entry, the element of `v` at its row."""
+
+    @abc.abstractmethod
+    def at_columns(self, v: Array) -> Array:
+        """For each entry, the element of `v` at its column."""
+
+    @abc.abstractmethod
+    def sum_rows(self, entries: Array) -> Array:
+        """Sum an array shaped like `values` along each row."""
+
+    @abc.abstractmethod
+    def sum_columns(self, entries: Array) -> Array:
+        """Sum an array shaped like `values` down each column."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array:
+        """The diagonal of a square matrix."""
+
+    @abc.abstractmethod
+    def graph(self) -> Graph:
+        """The graph of a square matrix."""
+
+    def apply(self, v: Array) -> Array:
+        """The product with `v`, in the form that is best to differentiate."""
+        return self.sum_rows(self.values * self.at_columns(v))
+
+    def products(self) -> tuple[LinearMap, LinearMap]:
+        """The fastest products with the matrix and its adjoint. Call it outside loops."""
+        return self.apply, self.adjoint().apply
+
+    def compensated_product(self, x: Array) -> tuple[Array, Array]:
+        """The product as a sum of two arrays, with at least half as many digits again."""
+        return product_on_a_grid(self.reduce_rows, x)
+
+    def reduce_rows(self, term: Term, v: Array, *by_row: Array) -> tuple[Array, ...]:
+        """Sum each output of `term(entry, v at its column, *by_row at its row)` along the rows."""
+        terms = term(self.values, self.at_columns(v), *map(self.at_rows, by_row))
+        return tuple(map(self.sum_rows, terms))
+
+    def column_squares(self) -> Array:
+        """Σᵢ |Aᵢⱼ|² for each column j."""
+        return self.sum_columns(abs2(self.values))
+
+    def schedule(self) -> "Schedule | None":
+        """The order for ordered sweeps, where the pattern was analysed."""
+        return None
+
+    def magnitudes(self) -> Self:
+        """The moduli of the entries."""
+        return self.with_values(abs(self.values))
+
+    def with_values(self, values: Array) -> Self:
+        """The same layout with other entries."""
+        return dataclasses.replace(self, values=values)  # type: ignore[type-var]
+
+
+class Schedule(Protocol):
+    """An order of the nodes in which messages pass from earlier colours to later ones."""
+
+    def settle(self, values: Array, diagonal: Array) -> Any:
+        """Pass the precision messages. Returns a pytree with the batch axes in front."""
+
+    def sweeps(self, settled: Any) -> Sweeps:
+        """The mean sweeps under those precision messages."""
+
+
+class Unbatched:
+    """Marks a pytree of index arrays that every system shares, and that has no batch axes."""

@@ -1,0 +1,126 @@
+"""The dense layout: messages are matrices, and sums over neighbours are matrix products."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgabp._matrices.base import Block, Messages
+from jaxgabp._matrices.compensated import Pair, product_in_pairs
+from jaxgabp._numerics import einsum, total
+from jaxgabp._tracing import pytree, static
+
+
+class BothWays(NamedTuple):
+    """Element [j, i] is what node j received from i, and what it sent to i.
+
+    Each matrix is the other's transpose. Computing both is three times faster than transposing.
+    """
+
+    received: Array
+    sent: Array
+
+
+class DenseGraph(NamedTuple):
+    """A complete graph."""
+
+    precision: Array
+    coupling: Array
+    """J with a zero diagonal."""
+
+    def start(self) -> Messages:
+        alpha, beta = jnp.zeros_like(self.coupling.real), jnp.zeros_like(self.coupling)
+        return Messages(BothWays(alpha, alpha), BothWays(beta, beta))
+
+    def sweep(self, messages: Messages, precision: Array, potential: Array) -> Messages:
+        node, (alpha, beta), J = (
+            self.beliefs(messages, precision, potential),
+            messages,
+            self.coupling,
+        )
+        inward = J / (node.alpha[..., None, :] - alpha.sent)
+        outward = J.conj() / (node.alpha[..., :, None] - alpha.received)
+        return Messages(
+            alpha=BothWays(-(inward * J.conj()).real, -(outward * J).real),
+            beta=BothWays(
+                -inward * (node.beta[..., None, :] - beta.sent),
+                -outward * (node.beta[..., :, None] - beta.received),
+            ),
+        )
+
+    def beliefs(self, messages: Messages, precision: Array, potential: Array) -> Messages:
+        alpha, beta = (total(kind.received)[..., 0] for kind in messages)
+        return Messages(precision + alpha, potential + beta)
+
+    def walks(self, v: Array) -> Array:
+        return _times(abs(self.coupling), v, transposed=False)
+
+
+@pytree
+class DenseBlock(Block):
+    """A dense matrix. With `transposed`, `values` holds its transpose, which saves a copy."""
+
+    values: Array
+    transposed: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.values.shape[-2:]
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    @property
+    def entry_count(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def adjoint(self) -> Self:
+        return type(self)(self.values.conj(), not self.transposed)
+
+    def at_rows(self, v: Array) -> Array:
+        return v[..., None, :] if self.transposed else v[..., :, None]
+
+    def at_columns(self, v: Array) -> Array:
+        return v[..., :, None] if self.transposed else v[..., None, :]
+
+    def sum_rows(self, entries: Array) -> Array:
+        return entries.sum(-2) if self.transposed else total(entries)[..., 0]
+
+    def sum_columns(self, entries: Array) -> Array:
+        return self.adjoint().sum_rows(entries)
+
+    def diagonal(self) -> Array:
+        return diagonal_of(self.values)
+
+    def as_array(self) -> Array:
+        """The matrix itself."""
+        return self.values.mT if self.transposed else self.values
+
+    def graph(self) -> DenseGraph:
+        values = self.as_array()
+        return DenseGraph(self.diagonal().real, jnp.where(identity_like(values) == 1, 0, values))
+
+    def apply(self, v: Array) -> Array:
+        return _times(self.values, v, self.transposed)
+
+    def compensated_product(self, x: Array) -> Pair:
+        return product_in_pairs(self.values, self.at_columns(x), -2 if self.transposed else -1)
+
+    def gram(self) -> Array:
+        """AᴴA."""
+        A = self.as_array()
+        return einsum("...ki,...kj->...ij", A.conj(), A)
+
+
+def _times(matrix: Array, v: Array, transposed: bool) -> Array:
+    return einsum("...j,...ji->...i" if transposed else "...j,...ij->...i", v, matrix)
+
+
+def diagonal_of(matrices: Array) -> Array:
+    """The diagonals of square matrices, by a slice, which is cheaper than a gather."""
+    n = matrices.shape[-1]
+    flat = matrices.reshape(*matrices.shape[:-2], n * n)
+    return lax.slice_in_dim(flat, 0, n * n, stride=n + 1, axis=-1)
+
+
+def identity_like(matrices: Array) -> Array:
+    """I, with as many axes as `matrices`."""
+    return lax.broadcast_to_rank(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.ndim)

@@ -1,0 +1,139 @@
+"""The normal equations (AᴴA + ridge I) x = g + Aᴴb, over any stored matrix."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgabp._matrices.base import Block, Graph, LinearMap
+from jaxgabp._matrices.bipartite import BipartiteGraph
+from jaxgabp._matrices.compensated import product_in_pairs, two_sum
+from jaxgabp._matrices.dense import DenseBlock, identity_like
+from jaxgabp._matrices.systems import Operator, Rhs, System
+from jaxgabp._numerics import is_nonzero, probe_vector, real_dtype, scaled, total
+from jaxgabp._status import RUNNING, Status
+from jaxgabp._tracing import pytree, static
+
+_MOST_FORMED = 1024
+"""Forming AᴴA costs about a step on A for every 25 columns, and saves some 20 to 40 of them."""
+
+
+@pytree
+class Normal(System):
+    """(AᴴA + ridge I) x = g + Aᴴb. With `flipped`, A is the adjoint of the stored matrix."""
+
+    block: Block
+    ridge: Array
+    flipped: bool = static(default=False)
+    may_form: bool = static(default=False)
+    """Whether AᴴA may be formed where that is faster."""
+
+    @property
+    def size(self) -> int:
+        return self.block.shape[0 if self.flipped else 1]
+
+    @property
+    def is_formed(self) -> bool:
+        """Whether the steps run on AᴴA. The verdict always rests on A itself."""
+        is_small = self.size <= min(_MOST_FORMED, *self.block.shape)
+        return self.may_form and isinstance(self.block, DenseBlock) and is_small
+
+    def block_as(self, dtype: Any) -> Block:
+        block = super().block_as(dtype)
+        return block.adjoint() if self.flipped else block
+
+    def dual(self) -> Self:
+        """(AAᴴ + ridge I) w = b, whose Aᴴw is the solution of least norm."""
+        return dataclasses.replace(self, flipped=not self.flipped)
+
+    def residual(self, rhs: Rhs, x: Array) -> Array:
+        A = self.block_as(x.dtype)
+        return _normal_residual(A.apply, A.adjoint().apply, self.ridge, rhs, x)
+
+    def load(self, dtype: Any) -> Operator:
+        return _NormalOperator(self, self.block_as(dtype), self.ridge.astype(real_dtype(dtype)))
+
+
+def _normal_residual(A: LinearMap, Ah: LinearMap, ridge: Array, rhs: Rhs, x: Array) -> Array:
+    misfit = -A(x) if rhs.observed is None else rhs.observed - A(x)
+    r = Ah(misfit) - scaled(x, ridge)
+    return r if rhs.potential is None else rhs.potential + r
+
+
+class _NormalOperator(Operator):
+    def __init__(self, system: Normal, block: Block, ridge: Array) -> None:
+        self.system, self.block, self._ridge = system, block, ridge
+        self._forward, self._adjoint = block.products()
+        self._formed = None
+        if system.is_formed and isinstance(block, DenseBlock):
+            gram = block.gram()
+            self._formed = DenseBlock(gram + ridge[..., None] * identity_like(gram))
+            diagonal = self._formed.diagonal().real
+        else:
+            diagonal = block.column_squares() + ridge
+        self.true_diagonal = diagonal
+        rows, columns = block.shape
+        if rows < columns:
+            # One scale for all unknowns keeps every iterate in the row space of A.
+            diagonal = jnp.broadcast_to(total(diagonal) / columns, diagonal.shape)
+        self.diagonal = jnp.where(diagonal <= 0, 1, diagonal)
+
+    def apply(self, v: Array) -> Array:
+        if self._formed is not None:
+            return self._formed.apply(v)
+        return self._adjoint(self._forward(v)) + scaled(v, self._ridge)
+
+    def fault(self) -> Array:
+        empty = self.true_diagonal == 0
+
+        def underflows() -> Array:
+            present = is_nonzero(self.block.values).astype(self._ridge.dtype)
+            return empty & (self.block.sum_columns(present) > 0)
+
+        lost = lax.cond(empty.any(), underflows, lambda: empty)
+        out_of_range = (lost | ~jnp.isfinite(self.true_diagonal)).any(-1, keepdims=True)
+        fault = jnp.where(self._ridge < 0, Status.NOT_POSITIVE_DEFINITE, RUNNING)
+        return jnp.where(out_of_range, Status.NOT_FINITE, fault).astype(jnp.int32)
+
+    def residual(self, rhs: Rhs, x: Array | None) -> Array:
+        if x is None:
+            return rhs.given if rhs.observed is None else self._adjoint(rhs.observed)
+        return _normal_residual(self._forward, self._adjoint, self._ridge, rhs, x)
+
+    def _compensated_residual(self, rhs: Rhs, x: Array | None) -> Array:
+        adjoint = self.block.adjoint()
+        if x is None:
+            return (
+                rhs.given
+                if rhs.observed is None
+                else jnp.add(*adjoint.compensated_product(rhs.given))
+            )
+        fit, fit_rest = self.block.compensated_product(x)
+        misfit, lost = (-fit, 0) if rhs.observed is None else two_sum(rhs.observed, -fit)
+        misfit, lost = two_sum(misfit, lost - fit_rest)
+        back, back_rest = adjoint.compensated_product(misfit)
+        ridge = self._ridge.astype(x.dtype)
+        shrink, shrink_rest = product_in_pairs(ridge[..., None], x[..., None], -1)
+        r, r_rest = two_sum(back, -shrink)
+        r = r if rhs.potential is None else rhs.potential + r
+        return r + (r_rest + back_rest - shrink_rest + self._adjoint(lost))
+
+    def terms(self, x: Array) -> Array:
+        if self._formed is not None:
+            return self._formed.magnitudes().apply(abs(x))
+        # |J||x| ≥ |J(s ∘ x)| for any factors s between −1 and 1.
+        return jnp.maximum(abs(self.apply(scaled(x, probe_vector(x)))), self.true_diagonal * abs(x))
+
+    def graph(self, observed: Array | None = None) -> Graph:
+        if observed is None:
+            shape = (1,) * (self.diagonal.ndim - 1) + (self.block.shape[0],)
+            observed = jnp.zeros(shape, self.block.values.dtype)
+        return BipartiteGraph(
+            jnp.broadcast_to(self._ridge, self.diagonal.shape), self.block, observed
+        )
+
+    def cancelled_radius(self) -> float:
+        # All of a random code's, which reaches to the edge of the Marchenko-Pastur law.
+        rows, columns = self.block.shape
+        return float((1 + (columns / rows) ** 0.5) ** 2 - 1)

@@ -1,0 +1,77 @@
+"""The system Jx = h, over any stored matrix."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgabp._matrices.base import Block, Graph, Schedule
+from jaxgabp._matrices.systems import Operator, Rhs, System
+from jaxgabp._numerics import norms, probe_vector, scaled
+from jaxgabp._status import RUNNING, Status
+from jaxgabp._tracing import pytree, static
+
+_ASYMMETRY = 1e-3
+"""Relative asymmetry above this is refused. Below it, refinement gains three digits a round."""
+
+
+@pytree
+class Square(System):
+    """Jx = h. With `flipped`, J is the adjoint of the stored matrix."""
+
+    block: Block
+    flipped: bool = static(default=False)
+
+    def block_as(self, dtype: Any) -> Block:
+        block = super().block_as(dtype)
+        return block.adjoint() if self.flipped else block
+
+    def adjoint(self) -> Self:
+        return dataclasses.replace(self, flipped=not self.flipped)
+
+    def residual(self, rhs: Rhs, x: Array) -> Array:
+        return rhs.given - self.block_as(x.dtype).apply(x)
+
+    def load(self, dtype: Any) -> Operator:
+        return _SquareOperator(self, self.block_as(dtype))
+
+
+class _SquareOperator(Operator):
+    def __init__(self, system: Square, block: Block) -> None:
+        self.system, self.block = system, block
+        self._forward, self._adjoint = block.products()
+        self.true_diagonal = block.diagonal().real
+        self.diagonal = jnp.where(self.true_diagonal > 0, self.true_diagonal, 1)
+
+    def apply(self, v: Array) -> Array:
+        return self._forward(v)
+
+    def fault(self) -> Array:
+        unit = lax.rsqrt(self.diagonal)
+        probe = (probe_vector(unit) * unit).astype(self.block.values.dtype)
+        image = scaled(self._forward(probe), unit)
+        skew, size, negative = norms(
+            image - scaled(self._adjoint(probe), unit), image, self.true_diagonal < 0
+        )
+        fault = jnp.where(negative > 0, Status.NOT_POSITIVE_DEFINITE, RUNNING)
+        fault = jnp.where(skew > _ASYMMETRY * size, Status.NOT_SYMMETRIC, fault)
+        return jnp.where(jnp.isfinite(skew), fault, Status.NOT_FINITE).astype(jnp.int32)
+
+    def residual(self, rhs: Rhs, x: Array | None) -> Array:
+        return rhs.given if x is None else rhs.given - self.apply(x)
+
+    def _compensated_residual(self, rhs: Rhs, x: Array | None) -> Array:
+        if x is None:
+            return rhs.given
+        leading, rest = self.block.compensated_product(x)
+        return (rhs.given - leading) - rest
+
+    def terms(self, x: Array) -> Array:
+        return self.block.magnitudes().products()[0](abs(x))
+
+    def graph(self, observed: Array | None = None) -> Graph:
+        return self.block.graph()._replace(precision=self.diagonal)  # type: ignore[attr-defined]
+
+    def schedule(self) -> Schedule | None:
+        return self.block.schedule()

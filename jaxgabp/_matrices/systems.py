@@ -1,0 +1,103 @@
+"""What the methods and the engine need of a system, whether `Square` or `Normal`."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgabp._matrices.base import Block, Graph, Schedule
+from jaxgabp._tracing import for_cpu
+
+
+class Rhs(NamedTuple):
+    """A right-hand side: `potential` on the unknowns (h or g), and `observed` on A's rows (b)."""
+
+    potential: Array | None = None
+    observed: Array | None = None
+
+    @property
+    def given(self) -> Array:
+        """Whichever of the two is present."""
+        (part,) = (part for part in self if part is not None)
+        return part
+
+
+class System(abc.ABC):
+    """A batch of matrices as a pytree. Their J is the stored matrix, or its normal equations'."""
+
+    block: Block
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.block.shape[1]
+
+    @abc.abstractmethod
+    def residual(self, rhs: Rhs, x: Array) -> Array:
+        """h − Jx, in the form that is best to differentiate."""
+
+    @abc.abstractmethod
+    def load(self, dtype: Any) -> "Operator":
+        """Convert to the working precision, and prepare the products."""
+
+    def adjoint(self) -> Self:
+        """The same with Jᴴ for J."""
+        return self
+
+    def block_as(self, dtype: Any) -> Block:
+        """The stored matrix in the working precision."""
+        return self.block.with_values(self.block.values.astype(dtype))
+
+
+class Operator(abc.ABC):
+    """A system made ready for loops."""
+
+    system: System
+    block: Block
+    true_diagonal: Array
+    """D = diag(J)."""
+    diagonal: Array
+    """D or a positive stand-in: the scale of each unknown."""
+
+    @abc.abstractmethod
+    def apply(self, v: Array) -> Array:
+        """J v."""
+
+    @abc.abstractmethod
+    def fault(self) -> Array:
+        """A `Status` that the matrix earns whatever h is, or `RUNNING`."""
+
+    @abc.abstractmethod
+    def residual(self, rhs: Rhs, x: Array | None) -> Array:
+        """h − Jx in working precision, or h alone."""
+
+    @abc.abstractmethod
+    def _compensated_residual(self, rhs: Rhs, x: Array | None) -> Array:
+        """The same by compensated sums."""
+
+    def accurate_residual(self, rhs: Rhs, x: Array | None) -> Array:
+        """The same with more digits, rounded once. GPUs and TPUs are slow in float64."""
+        dtype = rhs.given.dtype
+        if not (for_cpu() and jnp.finfo(dtype).bits == 32):
+            return self._compensated_residual(rhs, x)
+        wide = jnp.promote_types(dtype, jnp.float64)
+        rhs, x = jax.tree.map(lambda v: v.astype(wide), (rhs, x))
+        return self.system.load(wide).residual(rhs, x).astype(dtype)
+
+    @abc.abstractmethod
+    def terms(self, x: Array) -> Array:
+        """|J||x|, or a lower bound on it: the size of the terms that a residual is left from."""
+
+    @abc.abstractmethod
+    def graph(self, observed: Array | None = None) -> Graph:
+        """The graph for flooding sweeps."""
+
+    def cancelled_radius(self) -> float:
+        """The part of ρ(R) that the messages on this graph cancel, so that it needs no loading."""
+        return 0.0
+
+    def schedule(self) -> Schedule | None:
+        """The order for ordered sweeps, if there is one."""
+        return None

@@ -1,0 +1,1 @@
+"""Multi-user detection, and its error rates."""

@@ -1,0 +1,255 @@
+"""Monte Carlo error rates, with frames made on the devices a chunk at a time."""
+
+import functools
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+from jaxgabp._engine.devices import shard_frames
+from jaxgabp._inference.solve import solve
+from jaxgabp._matrices.dense import DenseBlock
+from jaxgabp._methods.accelerated import Accelerated
+from jaxgabp._methods.double_loop import DoubleLoop
+from jaxgabp._methods.plain import Plain
+from jaxgabp._methods.single_loop import SingleLoop
+from jaxgabp._numerics import abs2, einsum
+from jaxgabp._receiver.constellations import bits_per_symbol, nearest_bits, symbols_of
+from jaxgabp._receiver.detection import detect
+from jaxgabp._receiver.error_rates import ErrorRate, Simulation, Tally
+from jaxgabp._tracing import mixed_arithmetic
+from jaxgabp.codes import check_count, random_spreading
+
+METHODS = {
+    "accelerated": Accelerated(),
+    "double_loop": DoubleLoop(),
+    "single_loop": SingleLoop(),
+    "plain": Plain(),
+}
+DETECTORS = (*METHODS, "plain_correlation", "matched_filter")
+CHANNELS = ("random", "rayleigh")
+CORRELATION_SWEEPS = 100
+_set_mesh = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh  # type: ignore[attr-defined]
+_MOST_ENTRIES, _MOST_FRAMES = 2**26, 2**31 - 2**24
+
+
+class _Link(NamedTuple):
+    chips: int
+    users: int
+    constellation: str
+    channel: str
+
+    @property
+    def is_real(self) -> bool:
+        return self.constellation == "bpsk" and self.channel == "random"
+
+    def noise_variance(self, ebn0_db: float) -> float:
+        """N₀ for symbols of unit energy, or N₀/2 where only the real axis is received."""
+        return (
+            10 ** (-ebn0_db / 10) / bits_per_symbol(self.constellation) / (2 if self.is_real else 1)
+        )
+
+
+class _Frames(NamedTuple):
+    S: Array
+    y: Array
+    bits: Array
+
+
+def simulate(
+    ebn0_db: float | Sequence[float] = 10.0,
+    *,
+    chips: int = 256,
+    users: int | Sequence[int] = 64,
+    detectors: Sequence[str] = ("accelerated", "matched_filter"),
+    constellation: str = "bpsk",
+    channel: str = "random",
+    frames: int = 4096,
+    target_errors: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Simulation:
+    """Measure bit error rates in 32 bits, on all devices and in constant memory.
+
+    All detectors see the same frames, and the seed fixes them whatever the number of devices. After
+    Ctrl-C the result holds the points that were finished.
+
+    Args:
+        ebn0_db: Eb/N0 in decibels: one value or several.
+        chips: The chips of a code, or the receive antennas.
+        users: One number or several, for a curve against load.
+        detectors: Any of `"accelerated"`, `"double_loop"`, `"single_loop"` and `"plain"`, which are
+            `detect`'s methods; `"plain_correlation"`, which is at most 100 sweeps of `Plain` on
+            SᴴS + σ²I, for BPSK and QPSK; and `"matched_filter"`.
+        constellation: As for `detect`.
+        channel: `"random"` for chips ±1/√chips, or `"rayleigh"` for complex Gaussian ones.
+        frames: The most frames for each point.
+        target_errors: End a point at the frame that brings it to this many bit errors.
+        seed: A whole number from 0 to 2³² − 1.
+        progress: Show a progress bar.
+
+    Examples:
+        >>> result = jaxgabp.simulate(4.0, chips=32, users=8, frames=200)
+        >>> mmse, matched = result.points
+        >>> mmse.ber < matched.ber, mmse.failed
+        (True, 0)
+    """
+    levels, counts = np.atleast_1d(np.asarray(ebn0_db, float)), np.atleast_1d(users).tolist()
+    detectors = [detectors] if isinstance(detectors, str) else list(dict.fromkeys(detectors))
+    links = [_Link(chips, count, constellation, channel) for count in counts]
+    _check(links, levels, detectors, frames, target_errors, seed)
+    points: list[ErrorRate] = []
+    total = len(links) * len(levels) * frames
+    bar = tqdm(total=total, unit="frame", unit_scale=True, disable=not progress, leave=False)
+    # A mesh that the caller has set would forbid the one that the frames are spread over.
+    with bar, _set_mesh(_everywhere().mesh):
+        try:
+            for link in links:
+                for level in levels.tolist():
+                    points += _measure(
+                        link, level, detectors, frames, target_errors, seed, bar.update
+                    )
+        except KeyboardInterrupt:
+            return Simulation(tuple(points), interrupted=True)
+    return Simulation(tuple(points))
+
+
+def _check(
+    links: list[_Link],
+    levels: Any,
+    detectors: list[str],
+    frames: int,
+    target: int | None,
+    seed: int,
+) -> None:
+    if levels.ndim != 1 or not len(levels) or not (abs(levels) <= 200).all():
+        raise ValueError(f"ebn0_db must be one or more numbers from -200 to 200, not {levels}")
+    if not links or not detectors or set(detectors) - set(DETECTORS):
+        raise ValueError(f"give users, and detectors among {', '.join(DETECTORS)}; not {detectors}")
+    check_count("frames", frames, _MOST_FRAMES)
+    check_count("seed + 1", seed + 1, 2**32)
+    if target is not None:
+        check_count("target_errors", target)
+    for link in links:
+        check_count("chips", link.chips)
+        check_count("users", link.users)
+        check_count("chips × users", link.chips * link.users, _MOST_ENTRIES)
+    if links[0].channel not in CHANNELS:
+        raise ValueError(f"channel must be one of {', '.join(CHANNELS)}, not {links[0].channel!r}")
+    if bits_per_symbol(links[0].constellation) > 2 and "plain_correlation" in detectors:
+        raise ValueError("plain_correlation decides by sign, so it takes only bpsk and qpsk")
+
+
+def _measure(
+    link: _Link,
+    ebn0_db: float,
+    detectors: list[str],
+    frames: int,
+    target: int | None,
+    seed: int,
+    advance: Callable[[int], Any],
+) -> list[ErrorRate]:
+    """One point of each detector's curve."""
+    chunk, noise = _chunk(link, frames), np.float32(link.noise_variance(ebn0_db))
+    tallies = {
+        name: Tally(link.users * bits_per_symbol(link.constellation), target) for name in detectors
+    }
+    for first in range(0, frames, chunk):
+        running, count = (
+            [name for name in detectors if not tallies[name].done],
+            min(chunk, frames - first),
+        )
+        if not running:
+            advance(frames - first)
+            break
+        made = jax.block_until_ready(
+            _transmitter(link, chunk)(np.uint32(seed), np.int32(first), noise)
+        )
+        for name in running:
+            receive, start = _receiver(link, chunk, name), time.perf_counter()
+            errors, failed = (np.asarray(a)[:count] for a in receive(made, noise))
+            tallies[name].add(errors, failed, (time.perf_counter() - start) / chunk)
+        advance(count)
+    setting = {**link._asdict(), "ebn0_db": ebn0_db, "noise_var": link.noise_variance(ebn0_db)}
+    return [tallies[name].result(detector=name, **setting) for name in detectors]
+
+
+def _chunk(link: _Link, frames: int) -> int:
+    """The frames made at once: a multiple of the number of devices."""
+    on_cpu = jax.devices()[0].platform == "cpu"
+    fitting = (2**22 if on_cpu else 2**26) // ((link.chips + 4) * (link.users + 4))
+    return max(1, min(fitting, -(-frames // jax.device_count()))) * jax.device_count()
+
+
+def _everywhere(*axis: str) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.devices()), ("frames",)), PartitionSpec(*axis))
+
+
+@functools.lru_cache(maxsize=8)
+def _transmitter(link: _Link, chunk: int) -> Any:
+    @mixed_arithmetic
+    def one(frame: Array, seed: Array, noise: Array) -> _Frames:
+        code_key, bit_key, noise_key = jax.random.split(
+            jax.random.fold_in(jax.random.key(seed), frame), 3
+        )
+        if link.channel == "random":
+            S = random_spreading(code_key, link.chips, link.users)
+        else:
+            S = (
+                jax.random.normal(code_key, (link.chips, link.users), jnp.complex64)
+                * link.chips**-0.5
+            )
+        count = bits_per_symbol(link.constellation)
+        bits = (jax.random.bits(bit_key, (link.users, count), jnp.uint8) & 1).astype(jnp.int8)
+        hiss = jax.random.normal(
+            noise_key, (link.chips,), jnp.float32 if link.is_real else jnp.complex64
+        )
+        return _Frames(
+            S,
+            einsum("cu,u->c", S, symbols_of(bits, count, np.float32)) + jnp.sqrt(noise) * hiss,
+            bits,
+        )
+
+    def make(seed: Array, first: Array, noise: Array) -> _Frames:
+        many = shard_frames(jax.vmap(one, (0, None, None)), (0, None, None))
+        return many(first + jnp.arange(chunk, dtype=jnp.int32), seed, noise)
+
+    return jax.jit(make, out_shardings=_everywhere("frames"))
+
+
+@functools.lru_cache(maxsize=16)
+def _receiver(link: _Link, chunk: int, name: str) -> Any:
+    """Compiled ahead, so that the clock sees detection alone."""
+
+    @mixed_arithmetic
+    def count_errors(made: _Frames, noise: Array) -> tuple[Array, Array]:
+        bits, converged = _decide(link, name, made.S, made.y, noise)
+        return (bits != made.bits).sum((1, 2), dtype=jnp.int32), ~converged
+
+    noise = np.float32(1)
+    shapes = _transmitter(link, chunk).eval_shape(np.uint32(0), np.int32(0), noise)
+    receive = jax.jit(
+        shard_frames(count_errors, (0, None)),
+        in_shardings=(_everywhere("frames"), _everywhere()),
+        out_shardings=_everywhere(),
+    )
+    return receive.lower(shapes, noise).compile()
+
+
+def _decide(link: _Link, name: str, S: Array, y: Array, noise: Array) -> tuple[Array, Array]:
+    if name in METHODS:
+        found = detect(S, y, noise, constellation=link.constellation, method=METHODS[name])
+        return found.bits, found.converged
+    count, matched = bits_per_symbol(link.constellation), einsum("fc,fcu->fu", y, S.conj())
+    if name == "matched_filter":
+        return nearest_bits(matched / abs2(S).sum(1), count), jnp.ones(len(y), bool)
+    J = DenseBlock(S).gram()
+    J += lax.broadcast_to_rank(noise * jnp.eye(link.users, dtype=noise.dtype), 3)
+    plain = solve(J, matched, method=Plain(), max_steps=CORRELATION_SWEEPS)
+    return nearest_bits(plain.x, count), plain.converged

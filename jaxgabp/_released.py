@@ -1,0 +1,34 @@
+"""The module names in pickles of earlier releases. Each resolves to where its classes are now."""
+
+import importlib
+import sys
+
+_MOVED = {
+    "_apps": "_inference",
+    "_apps.constellations": "_receiver.constellations",
+    "_apps.detection": "_receiver.detection",
+    "_apps.error_rates": "_receiver.error_rates",
+    "_apps.learning": "_learning.fitting",
+    "_apps.least_squares": "_inference.least_squares",
+    "_apps.sharding": "_engine.devices",
+    "_apps.simulation": "_receiver.simulation",
+    "_apps.unrolled": "_learning.unrolled",
+    "_apps.variances": "_inference.variances",
+    "_apps.walk_radius": "_inference.walk_radius",
+    "_engine.prepared": "_inference.prepared",
+    "_engine.solve": "_inference.solve",
+    "_engine.sparse_matrix": "_sparse.matrix",
+    "_layouts": "_matrices",
+    "_layouts.dense": "_matrices.dense",
+    "_layouts.many_colours": "_sparse.many_colours",
+    "_layouts.pattern": "_sparse.pattern",
+    "_layouts.sparse": "_sparse.blocks",
+    "_layouts.tables": "_sparse.tables",
+    "_layouts.two_colour": "_sparse.two_colour",
+}
+
+
+def keep_old_names() -> None:
+    """Let `pickle` find them."""
+    for old, new in _MOVED.items():
+        sys.modules[f"jaxgabp.{old}"] = importlib.import_module(f"jaxgabp.{new}")

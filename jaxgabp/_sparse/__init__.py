@@ -1,0 +1,1 @@
+"""Sparse matrices: their patterns, and the order of sweeps over them."""

@@ -1,0 +1,140 @@
+"""Sparse layouts: a list of coordinates, and the same with its pattern analysed."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgabp._matrices.base import Block, LinearMap, Schedule, Term, Unbatched
+from jaxgabp._matrices.edges import EdgeGraph, gather, pair_entries, segment_sum
+from jaxgabp._sparse.tables import Table, node_first, node_last
+from jaxgabp._tracing import pytree, static
+
+
+class _EntryList(Block):
+    """Entries in a list, with `values` of shape `(..., entries)`."""
+
+    rows: Array
+    columns: Array
+
+    @property
+    def entry_count(self) -> int:
+        return self.values.shape[-1]
+
+    def at_rows(self, v: Array) -> Array:
+        return gather(v, self.rows)
+
+    def at_columns(self, v: Array) -> Array:
+        return gather(v, self.columns)
+
+    def sum_rows(self, entries: Array) -> Array:
+        return segment_sum(entries, self.rows, self.shape[0])
+
+    def sum_columns(self, entries: Array) -> Array:
+        return segment_sum(entries, self.columns, self.shape[1])
+
+
+@pytree
+class CoordinateBlock(_EntryList):
+    """Entries whose coordinates are traced, and may differ from matrix to matrix."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    dimensions: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.dimensions
+
+    def adjoint(self) -> Self:
+        return type(self)(self.values.conj(), self.columns, self.rows, self.dimensions[::-1])
+
+    def diagonal(self) -> Array:
+        return self.sum_rows(jnp.where(self.rows == self.columns, self.values, 0))
+
+    def graph(self) -> EdgeGraph:
+        return EdgeGraph(self.diagonal().real, *pair_entries(self.rows, self.columns, self.values))
+
+
+@pytree
+class Symmetric(Unbatched):
+    """What a symmetric pattern with a full diagonal adds. Slots are positions in `values`."""
+
+    diagonal_slots: Array
+    mirror_slots: Array
+    """The slot of each entry's transpose."""
+    lower_slots: Array
+    schedule: Any
+
+
+@pytree
+class Structure(Unbatched):
+    """The index arrays of an analysed pattern."""
+
+    rows: Array
+    columns: Array
+    by_row: Table
+    by_column: Table | None
+    """Only for a pattern that is not `symmetric`."""
+    symmetric: Symmetric | None
+    shape: tuple[int, int] = static()
+
+
+@pytree
+class TableBlock(_EntryList):
+    """Entries of one analysed pattern."""
+
+    values: Array
+    structure: Structure
+
+    @property
+    def rows(self) -> Array:  # type: ignore[override]
+        return self.structure.rows
+
+    @property
+    def columns(self) -> Array:  # type: ignore[override]
+        return self.structure.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.structure.shape
+
+    @property
+    def _symmetric(self) -> Symmetric:
+        assert self.structure.symmetric is not None
+        return self.structure.symmetric
+
+    def adjoint(self) -> Self:
+        old = self.structure
+        if old.by_column is None:
+            mirrored = gather(self.values.conj(), self._symmetric.mirror_slots)
+            return dataclasses.replace(self, values=mirrored)
+        new = Structure(old.columns, old.rows, old.by_column, old.by_row, None, old.shape[::-1])
+        return type(self)(self.values.conj(), new)
+
+    def diagonal(self) -> Array:
+        return gather(self.values, self._symmetric.diagonal_slots)
+
+    def graph(self) -> EdgeGraph:
+        lower = self._symmetric.lower_slots
+        slots = jnp.concatenate([lower, gather(self._symmetric.mirror_slots, lower)])
+        ends = gather(self.columns, slots), gather(self.rows, slots)
+        return EdgeGraph(self.diagonal().real, *ends, gather(self.values, slots))
+
+    def products(self) -> tuple[LinearMap, LinearMap]:
+        return self._product(), self.adjoint()._product()
+
+    def _product(self) -> LinearMap:
+        table = self.structure.by_row
+        entries = table.arrange(node_first(self.values))
+        return lambda v: node_last(table.times(entries, node_first(v)))
+
+    def reduce_rows(self, term: Term, v: Array, *by_row: Array) -> tuple[Array, ...]:
+        table = self.structure.by_row
+        entries = table.arrange(node_first(self.values))
+        return tuple(map(node_last, table.reduce(term, entries, *map(node_first, (v, *by_row)))))
+
+    def schedule(self) -> Schedule | None:
+        return self._symmetric.schedule

@@ -1,0 +1,105 @@
+"""A sparsity pattern, analysed once on the host."""
+
+import functools
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxgabp._sparse.blocks import Structure, Symmetric
+from jaxgabp._sparse.colouring import greedy_colours, two_colours
+from jaxgabp._sparse.many_colours import build_many_colours
+from jaxgabp._sparse.tables import Index, as_indices, build_table
+from jaxgabp._sparse.two_colour import build_two_colours
+
+MAX_INDEX = 2**31 - 1
+
+
+class Pattern:
+    """Where a matrix's entries are, in canonical CSR order. Equal patterns compare equal."""
+
+    def __init__(self, shape: tuple[int, int], indptr: Index, columns: Index) -> None:
+        self.shape = shape
+        self.indptr, self.columns = (np.array(a, dtype=np.int32) for a in (indptr, columns))
+        self.indptr.flags.writeable = self.columns.flags.writeable = False
+        digest = hashlib.sha256(self.indptr.data)
+        digest.update(self.columns.data)
+        self._key = shape, digest.digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"Pattern(shape={self.shape}, nnz={len(self.columns)})"
+
+    @property
+    def rows(self) -> Index:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
+
+    @functools.cached_property
+    def rectangular(self) -> Structure:
+        """The tables for products with the matrix and its adjoint."""
+        rows, flipped = self.rows, _numbered(self).T.tocsr().tocoo()
+        by_row = build_table(rows, self.columns, np.arange(len(rows)), self.shape[0])
+        by_column = build_table(flipped.row, flipped.col, flipped.data - 1, self.shape[1])
+        row_of, column_of = as_indices(rows, self.columns)
+        return _on_device(Structure(row_of, column_of, by_row, by_column, None, self.shape))
+
+    @functools.cached_property
+    def square(self) -> tuple[Structure, Array | None]:
+        """The structure of the pattern once it is symmetric and has a full diagonal.
+
+        If that took more entries, the second result gives each one's slot here, or −1.
+        """
+        n, numbered = self.shape[0], _numbered(self)
+        rows, columns, flipped = self.rows, self.columns, numbered.T.tocsr()
+        off = rows != columns
+        if off.size - off.sum() < n or not np.array_equal(flipped.indices, columns):
+            # Quarters mark the added entries, and leave the slot numbers in the whole part.
+            padded = numbered + 0.25 * (flipped > 0) + 0.25 * scipy.sparse.identity(n, format="csr")
+            padded.sort_indices()
+            (origin,) = as_indices(padded.data.astype(np.int64) - 1)
+            return Pattern(self.shape, padded.indptr, padded.indices).square[0], _on_device(origin)
+        slots = np.arange(len(rows), dtype=np.int32)
+        diagonal, mirror, lower = as_indices(slots[~off], flipped.data - 1, slots[rows > columns])
+        schedule = _schedule(rows[off], columns[off], slots[off], n)
+        row_of, column_of = as_indices(rows, columns)
+        by_row, symmetric = (
+            build_table(rows, columns, slots, n),
+            Symmetric(diagonal, mirror, lower, schedule),
+        )
+        return _on_device(Structure(row_of, column_of, by_row, None, symmetric, self.shape)), None
+
+
+def _numbered(pattern: Pattern) -> Any:
+    """A matrix with this pattern whose entries count up from 1."""
+    numbers = np.arange(1, len(pattern.columns) + 1, dtype=np.int32)
+    return scipy.sparse.csr_array((numbers, pattern.columns, pattern.indptr), shape=pattern.shape)
+
+
+def _schedule(rows: Index, columns: Index, slots: Index, n: int) -> Any:
+    if not len(rows):
+        return None
+    colour = two_colours(rows, columns, n)
+    if colour is not None:
+        return build_two_colours(rows, columns, slots, colour)
+    return build_many_colours(rows, columns, slots, greedy_colours(rows, columns, n))
+
+
+def _on_device(tree: Any) -> Any:
+    # The result is cached, so it must be concrete even when first asked for under `jit`.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tree)
+
+
+@functools.lru_cache(maxsize=2)
+def cached_pattern(pattern: Pattern) -> Pattern:
+    """An equal pattern from a recent call, with its analysis, or else `pattern` itself."""
+    return pattern

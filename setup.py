@@ -1,0 +1,65 @@
+"""Builds the native kernel, once for each instruction set. Without it the package still installs."""
+
+import copy
+import importlib.util
+import os
+import platform
+import runpy
+import shlex
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+BUILDS = runpy.run_path("jaxgabp/_kernels/builds.py")
+FLAGS = [
+    *("-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-fno-wrapv"),
+    "-ffp-contract=off",  # Compensated sums need every rounding to be where it is written.
+    f"-DJAXGABP_DIGEST={BUILDS['source_digest']()}ULL",
+]
+EXTRA_FLAGS = shlex.split(os.environ.get("JAXGABP_BUILD_FLAGS", ""))
+
+
+class BuildKernels(build_ext):
+    """The libraries are plain shared objects, which serve every version of Python."""
+
+    def finalize_options(self):
+        super().finalize_options()
+        self.parallel, self.force = len(self.extensions), True
+
+    def get_ext_filename(self, fullname):
+        *package, name = fullname.split(".")
+        return os.path.join(*package, BUILDS["file_name"](name))
+
+    def build_extension(self, ext):
+        own = copy.copy(self)  # All share one source, so each needs a folder for its object file.
+        own.build_temp = os.path.join(self.build_temp, ext.name)
+        Path(self.get_ext_fullpath(ext.name)).unlink(missing_ok=True)
+        build_ext.build_extension(own, ext)
+
+
+def kernels():
+    jaxlib = importlib.util.find_spec("jaxlib")
+    if jaxlib is None or os.name != "posix":
+        return []
+    headers = Path(jaxlib.origin).parent / "include"
+    return [
+        Extension(
+            f"jaxgabp._kernels.{name}",
+            ["jaxgabp/_kernels/binding.cc"],
+            extra_compile_args=[*FLAGS, *flags, "-isystem", str(headers), *EXTRA_FLAGS],
+            extra_link_args=EXTRA_FLAGS,
+            language="c++",
+            optional=True,
+            py_limited_api=True,
+        )
+        for name, flags in BUILDS["INSTRUCTION_SETS"].items()
+        if not flags or platform.machine() == "x86_64"
+    ]
+
+
+setup(
+    ext_modules=kernels(),
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
