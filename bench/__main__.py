@@ -21,6 +21,7 @@ SUITES = {
     "collection": "collection.suite",
     "accuracy": "accuracy.suite",
     "sionna": "sionna_peer.suite",
+    "gpu": "gpu_plan.suite",
     "picture": "picture.suite",
 }
 
@@ -32,6 +33,8 @@ args = parser.parse_args()
 if set(args.suites) - set(SUITES):
     parser.error(f"the suites are {', '.join(SUITES)}")
 harness.ROUNDS, harness.SHRINK = args.rounds, args.shrink
+if "gpu" in args.suites:  # The compiler needs no driver.
+    os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
 
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPU cores")
 for name in args.suites or ("solve", "detect"):

@@ -1,25 +1,16 @@
-"""The suite runs with 64 bits on, and under JAX's strictest promotion rules."""
+"""The suite runs as users do, in 32 bits and optimised, but under the strictest promotion rules."""
 
 import contextlib
 import gc
 import os
 
 import jax
+import numpy as np
 import pytest
 
-# Nearly all of the suite's time is compilation. JAXGABP_TEST_OPTIMIZE=1 compiles as users do.
-if not os.environ.get("JAXGABP_TEST_OPTIMIZE"):
-    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
-    if jax.__version_info__ < (0, 11):
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ["MPLBACKEND"] = "agg"
 
-STRICT = {
-    "jax_enable_x64": True,
-    "jax_numpy_dtype_promotion": "strict",
-    "jax_numpy_rank_promotion": "raise",
-}
+STRICT = {"jax_numpy_dtype_promotion": "strict", "jax_numpy_rank_promotion": "raise"}
 for name, value in STRICT.items():
     jax.config.update(name, value)
 
@@ -27,11 +18,18 @@ for name, value in STRICT.items():
 @pytest.fixture
 def jax_defaults():
     """JAX as it is after a plain import."""
-    for name, value in zip(STRICT, (False, "standard", "allow"), strict=True):
-        jax.config.update(name, value)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _precision(request):
+    """64 bits for tests marked `x64`, and for those with a 64-bit `dtype` parameter."""
+    dtype = getattr(request.node, "callspec", None) and request.node.callspec.params.get("dtype")
+    is_wide = dtype is not None and np.finfo(dtype).bits == 64
+    jax.config.update("jax_enable_x64", is_wide or "x64" in request.keywords)
     yield
-    for name, value in STRICT.items():
-        jax.config.update(name, value)
+    jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,12 +1,13 @@
 """Run by test_devices.py in processes of their own: `[port process]` joins a cluster of two."""
 
+import contextlib
 import re
 import sys
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 3)
@@ -44,6 +45,33 @@ if not sys.argv[1:]:  # The caller's own shard_map, which checks what varies acr
     assert_close(gradient, direct(many, np.ones(128)).sum(0), 1e-4)
     spread = jax.device_put(many, NamedSharding(Mesh(jax.devices(), ("frames",)), frames))
     assert_close(gb.solve(spread, many[0, 0]).x, direct(many, many[0, 0]), 1e-4)
+
+    mesh = jax.make_mesh((3,), ("data",), axis_types=(AxisType.Explicit,))
+    on_data = NamedSharding(mesh, PartitionSpec("data"))
+    J, h = definite(0, 6, dtype=np.float32), normal(1, 6, 8, dtype=np.float32)
+    spread = jax.device_put((J, h), on_data)
+    for context in (
+        (contextlib.nullcontext(), jax.set_mesh(mesh)) if hasattr(jax, "set_mesh") else ()
+    ):
+        with context:
+            for function, expected in [
+                (lambda J, h: gb.solve(J, h).x, direct(J, h)),
+                (lambda J, h: jax.vmap(gb.solve)(J, h).x, direct(J, h)),
+                (lambda J, h: gb.shard_frames(gb.solve)(J, h).x, direct(J, h)),
+                (lambda J, h: gb.lstsq(J, h, rtol=1e-6).x, direct(J, h)),
+                (lambda J, h: gb.detect(J, h, 0.0, soft=True).x, direct(J, h)),
+                (lambda J, h: gb.variances(J), np.linalg.inv(J).diagonal(0, 1, 2)),
+                (lambda J, h: jax.vjp(lambda h: gb.solve(J, h).x, h)[1](h)[0], direct(J, h)),
+            ]:
+                compiled = jax.jit(function).lower(*spread).compile()
+                assert not re.search(collective, compiled.as_text())
+                assert compiled(*spread).sharding.is_equivalent_to(on_data, 2)
+                assert_close(compiled(*spread), expected, 1e-4)
+            assert_close(gb.solve(*spread, method=gb.Accelerated("xla")).x, direct(J, h), 1e-4)
+            assert (
+                gb.simulate(chips=4, users=2, frames=7, detectors="accelerated").points[0].frames
+                == 7
+            )
 
 print(
     "errors",

@@ -12,18 +12,29 @@ import scipy.io
 import scipy.sparse as sp
 
 import jaxgabp as gb
+from jaxgabp._kernels import library
 from jaxgabp._tracing import mixed_arithmetic
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXGABP_DATA", ROOT.parent / "shared" / "data"))
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public test data folder is absent")
 
-FIXED = [gb.Accelerated(), gb.DoubleLoop(), gb.SingleLoop()]
+HAS_KERNEL = library.absence() is None
+needs_kernel = pytest.mark.skipif(not HAS_KERNEL, reason="the native kernel is absent")
+XLA = gb.Accelerated("xla")
+PLANS = [gb.Accelerated("native"), XLA] if HAS_KERNEL else [XLA]
+FIXED = [*PLANS, gb.DoubleLoop(), gb.SingleLoop()]
 METHODS = [*FIXED, gb.Plain()]
 
 
 def name_of(value):
-    return type(value).__name__ if isinstance(value, gb.Method) else None
+    if not isinstance(value, gb.Method):
+        return None
+    return getattr(value, "implementation", None) or type(value).__name__
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def normal(seed, *shape, dtype=np.float64):

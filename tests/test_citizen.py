@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from systems import ROOT, definite, grid, normal
@@ -30,23 +31,28 @@ MAIN_CALLS = {
 
 
 @pytest.mark.parametrize("name", MAIN_CALLS)
-def test_exports_for_accelerators_hold_no_callback_and_no_rounded_product(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_exports_for_accelerators_hold_no_callback_no_tiles_and_no_rounded_product(name):
     function, *args = MAIN_CALLS[name]
-    jax.clear_caches()
+    args = [np.resize(a, (4000, *a.shape[1:])) if len(a) == 3 else a for a in args]
     text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args).mlir_module()
-    jax.clear_caches()
+    text = re.sub(r"#loc.*", "", text)
     products = [line for line in text.splitlines() if "dot_general " in line]
     assert "stablehlo.while" in text
     assert not re.search(
-        "callback|cholesky|triangular_solve|stablehlo.custom_call",
-        text.split("#loc", 1)[0] + re.sub(r"#loc.*", "", text),
+        "callback|cholesky|triangular_solve|custom_call|f64|dynamic_update_slice", text
     )
     assert products or name == "sparse"
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.x64
+def test_a_tpu_is_not_asked_for_the_bits_of_a_float64():
+    export = jax.export.export(jax.jit(gb.lstsq), platforms=("tpu",))
+    assert "bitcast_convert" not in export(np.ones((3, 2)), np.ones(3)).mlir_module()
+
+
 @pytest.mark.skipif(jax.config.jax_check_tracer_leaks, reason="the leak check turns caches off")
+@pytest.mark.x64
 def test_fifty_eager_calls_compile_once_and_leak_nothing(caplog):
     def call(k):
         gb.solve(grid(k, 3), normal(k, 9), rtol=1e-6 / (k + 1))
@@ -83,14 +89,16 @@ def test_importing_changes_no_setting_and_loads_no_extra():
 def test_imports_point_one_way():
     layers = [
         {"_tracing"},
-        {"_numerics", "_status"},
-        {"_layouts"},
-        {"_loading"},
-        {"_methods"},
-        {"_engine"},
+        {"_arrays", "_numerics", "_status"},
+        {"_matrices"},
+        {"_sparse"},
+        {"_junction"},
+        {"_methods", "_kernels"},
+        {"_engine", "_storage"},
         {"codes", "theory"},
-        {"_apps"},
-        {"plot", "lineax"},
+        {"_inference"},
+        {"_receiver", "_learning"},
+        {"plot", "lineax", "_files", "_released"},
         {"__init__"},
         {"_cli"},
         {"__main__"},

@@ -24,9 +24,8 @@ def test_gold_codes_have_golds_three_correlation_values(degree):
 def test_gps_codes():
     S = np.asarray(codes.gps_ca(normalize=False))
     assert correlations(S) == {-1, -65, 63}
-    assert (
-        S.sum(0) == -1
-    ).all()  # Only half of the Gold family is balanced, and GPS uses that half.
+    assert (S.sum(0) == -1).all()  # GPS uses only balanced codes.
+    assert (abs(np.asarray(codes.gold(10, normalize=False)).sum(0)) == 1).sum() == 769  # Of 1,025.
 
 
 def test_walsh_hadamard():

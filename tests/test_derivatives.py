@@ -15,11 +15,12 @@ from systems import (
     grid,
     name_of,
     normal,
-    residual,
 )
 
 import jaxgabp as gb
 from jaxgabp._inference import variances as variances_module
+
+pytestmark = pytest.mark.x64
 
 N = 4
 J, H = definite(0, n=N, dtype=complex, shift=1.0), normal(1, N, dtype=complex)
@@ -64,17 +65,24 @@ TRANSFORMS = {
         )(jnp.ones(2))
     ),
 }
-# Every method meets every layout, with the transforms taken in turn. --runslow crosses all three.
+
+
+def is_quick(method, layout, i, j, k):
+    """The kernel meets every transform, and the other methods one each. --runslow crosses all."""
+    return layout == "dense" if name_of(method) == "native" else j == i % 4 and k == i
+
+
 GRID = [
     pytest.param(
         method,
         layout,
         transform,
-        marks=[] if (i + j) % 2 == 0 and (i * 2 + j // 2) % 6 == k else [pytest.mark.slow],
+        marks=[] if is_quick(method, layout, i, j, k) else [pytest.mark.slow],
     )
     for i, method in enumerate(METHODS)
     for j, layout in enumerate(LAYOUTS)
     for k, transform in enumerate(TRANSFORMS)
+    if name_of(method) != "native" or layout in ("dense", "prepared")
 ]
 
 
@@ -182,4 +190,4 @@ def test_a_failed_backward_solve_obeys_throw(throw):
         with pytest.raises(Exception, match=r"derivative's solve.*MAX_STEPS"):
             jax.block_until_ready(jax.jit(jax.grad(loss))(np.zeros(N)))
     else:
-        assert 1e-6 < residual(J.real, np.ones(N), jax.jit(jax.grad(loss))(np.zeros(N))) < 0.5
+        assert np.isnan(jax.jit(jax.grad(loss))(np.zeros(N))).all()

@@ -6,9 +6,11 @@ import pytest
 from scipy.special import logsumexp
 from systems import (
     FIXED,
+    PLANS,
     adjoint,
     assert_close,
     assert_solves,
+    name_of,
     normal,
     residual,
     ridge_solution,
@@ -36,20 +38,25 @@ def llr_truth(x, noise, name, exact=True):
 
 
 @pytest.mark.parametrize("users", [16, 48], ids=["half load", "more users than chips"])
-def test_int8_codes_for_each_frame(users):
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_int8_codes_for_each_frame(users, method):
     S, sent = signs(0, 6, 32, users).astype(np.int8), signs(1, 6, users)
     y = (times(S, sent) + normal(2, 6, 32)).astype(np.float32)
-    found, expected = gb.detect(S, y, 1.0), ridge_solution(S, y, 1.0)
+    found, expected = gb.detect(S, y, 1.0, method=method), ridge_solution(S, y, 1.0)
     assert (found.x.dtype, found.llr) == (np.float32, None)
     assert_close(found.x, expected, 1e-4)
     np.testing.assert_array_equal(found.symbols, np.sign(expected))
     np.testing.assert_array_equal(found.bits, expected[..., None] < 0)
 
 
-def test_one_gps_code_for_all_frames_with_a_20_db_near_far_spread():
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_one_gps_code_for_all_frames_with_a_20_db_near_far_spread(method):
     S = np.asarray(gb.codes.gps_ca()) * np.logspace(0, 1, 32, dtype=np.float32)
     y = (times(S, signs(0, 200, 32)) + 0.3 * normal(1, 200, 1023)).astype(np.float32)
-    found, J = gb.detect(S, y, 0.09), wide(S).T @ wide(S) + np.float32(0.09) * np.eye(32)
+    found, J = (
+        gb.detect(S, y, 0.09, method=method),
+        wide(S).T @ wide(S) + np.float32(0.09) * np.eye(32),
+    )
     assert_solves(found, J, wide(y) @ wide(S), 1e-5)
     assert_close(found.x, ridge_solution(S, y, 0.09), 1e-4)
 
@@ -68,6 +75,7 @@ def test_long_sums_of_equal_terms_cannot_pass_a_wrong_answer(chips, users):
         assert residual(J, h[:, :frames], found.x).max() <= 1e-5
 
 
+@pytest.mark.x64
 def test_montanaris_detector_fails_on_a_correlated_channel_and_its_fixed_forms_do_not():
     correlation = 0.9 ** abs(np.subtract.outer(np.arange(32), np.arange(32)))
     S, y = np.linalg.cholesky(correlation) @ normal(0, 32, 12) / np.sqrt(32), normal(1, 32)
@@ -78,6 +86,7 @@ def test_montanaris_detector_fails_on_a_correlated_channel_and_its_fixed_forms_d
 
 
 @pytest.mark.parametrize("name", CONSTELLATIONS)
+@pytest.mark.x64
 def test_demapping_against_a_search_of_every_point(name):
     x, gain, count = (
         normal(0, 40, dtype=complex),
@@ -112,10 +121,11 @@ def soft(S, y, noise, **options):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-6])
-def test_soft_outputs_at_every_snr_and_scale_in_32_bits(scale):
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_soft_outputs_at_every_snr_and_scale_in_32_bits(scale, method):
     noise = np.array([1e-8, 1e-3, 0.1, 1.0, 1e3, 1e8])
     S, y, _ = mimo(0, noise)
-    found = soft(np.float32(scale) * S, np.float32(scale) * y, scale**2 * noise)
+    found = soft(np.float32(scale) * S, np.float32(scale) * y, scale**2 * noise, method=method)
     unbiased, spread = soft_truth(S, y, noise)
     np.testing.assert_allclose(found.noise_eff, spread, rtol=1e-4)
     for frame in range(6):
@@ -124,12 +134,13 @@ def test_soft_outputs_at_every_snr_and_scale_in_32_bits(scale):
     np.testing.assert_array_equal(found.bits, llr_truth(unbiased, spread, "16qam", False) > 0)
 
 
-def test_llrs_are_never_nan():
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_llrs_are_never_nan(method):
     noise = np.array([0, 0, 0.1, 1e30, 0.1, 0.1])
     S, y, bits = mimo(0, 0 * noise)
     S[1:3, :, 0], y[4, 0], S[5, :, 1] = 0, np.nan, S[5, :, 0]
     with pytest.warns(gb.ConvergenceWarning, match="1 of 6.*index 4"):
-        found = jax.device_get(soft(S, y, noise))
+        found = jax.device_get(soft(S, y, noise, method=method))
     assert np.isfinite(found.llr).all()
     np.testing.assert_array_equal(found.llr[0] > 0, bits[0])  # The decorrelator, with no noise.
     assert not found.llr[1:3, 0].any()
@@ -138,9 +149,14 @@ def test_llrs_are_never_nan():
     assert_close(found.x[5, 0], found.x[5, 1], 1e-5)  # Two identical codes share their energy.
 
 
-def test_soft_outputs_with_more_users_than_chips():
+@pytest.mark.x64
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_soft_outputs_with_more_users_than_chips(method):
     S, y = normal(0, 5, 9), normal(1, 5)
-    found, (unbiased, spread) = gb.detect(S, y, 0.2, soft=True), soft_truth(S, y, 0.2)
+    found, (unbiased, spread) = (
+        gb.detect(S, y, 0.2, soft=True, method=method),
+        soft_truth(S, y, 0.2),
+    )
     assert_close(found.noise_eff, spread, 1e-8)
     assert_close(found.llr[:, 0], -2 * unbiased / spread, 1e-8)
 

@@ -1,7 +1,9 @@
 """Run every example in the README, the manual and the docstrings."""
 
+import ast
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shlex
@@ -77,4 +79,6 @@ def test_docstring(example):
 
 
 def test_every_public_name_is_documented():
-    assert all(getattr(jaxgabp, name).__doc__ for name in jaxgabp.__all__)
+    for name in jaxgabp.__all__:  # By the source: dataclasses make up a docstring of their own.
+        tree = ast.parse(inspect.getsource(public := getattr(jaxgabp, name)))
+        assert ast.get_docstring(tree if inspect.ismodule(public) else tree.body[0]), name

@@ -8,6 +8,7 @@ import jaxgabp as gb
 lx = pytest.importorskip("lineax")
 
 
+@pytest.mark.x64
 def test_lineax_gradient_through_a_complex_definite_operator():
     J, h = definite(0, dtype=complex), normal(1, 8, dtype=complex)
 
@@ -38,6 +39,7 @@ def test_optimistix_fits_a_curve_with_pytree_parameters(jax_defaults):
     assert_close([found["size"], found["rate"]], [2, -1], 1e-4)
 
 
+@pytest.mark.x64
 def test_the_sweeps_precondition_jax_cg():
     J, h = grid(0, 12), normal(1, 144)
     matrix = gb.sparse(J)

@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from systems import (
     METHODS,
+    PLANS,
     adjoint,
     assert_close,
     assert_solves,
@@ -18,6 +19,7 @@ from systems import (
     normal,
     quietly,
     residual,
+    slow,
     statuses,
     times,
     wide,
@@ -50,6 +52,7 @@ CASES = {
     "NaN in J": (changed(GOOD, (2, 3), np.nan), H, "NOT_FINITE"),
     "infinite diagonal": (changed(GOOD, (2, 2), np.inf), H, "NOT_FINITE"),
     "infinity in h": (GOOD, changed(H, 0, np.inf), "NOT_FINITE"),
+    "empty row": (scipy.linalg.block_diag(GOOD[1:, 1:], 0.0), changed(H, -1, 0), "CONVERGED"),
     "one triangle": (np.tril(GOOD), H, "NOT_SYMMETRIC"),
     "negative": (-GOOD, H, "NOT_POSITIVE_DEFINITE"),
     "zero": (0 * GOOD, H, "NOT_POSITIVE_DEFINITE"),
@@ -68,7 +71,7 @@ def test_each_system_of_a_batch_gets_its_own_verdict(method, layout):
         solution = gb.solve(layout(J), h, method=method)
     assert len(caught) == 1
     assert caught[0].filename == __file__
-    assert "10 of 18 systems did not converge; the first is at index 8" in str(caught[0].message)
+    assert "10 of 19 systems did not converge; the first is at index 8" in str(caught[0].message)
     expected = {name: case[2] for name, case in CASES.items()}
     if method == gb.Plain():
         expected["indefinite"] = "DIVERGED"
@@ -79,12 +82,13 @@ def test_each_system_of_a_batch_gets_its_own_verdict(method, layout):
             assert np.linalg.norm(h[k] - times(J[k], x)) <= 1e-5 * np.linalg.norm(wide(h[k]))
 
 
-def test_one_hard_system_changes_nothing_for_99_easy_ones():
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_one_hard_system_changes_nothing_for_99_easy_ones(method):
     J, h = definite(0, 100, dtype=np.float32), normal(1, 100, N, dtype=np.float32)
-    alone = gb.solve(J, h)
+    alone = gb.solve(J, h, method=method)
     J[40] = scipy.linalg.hilbert(N) + 1e-5 * np.eye(N)
     with pytest.warns(gb.ConvergenceWarning, match=r"index 40. PRECISION_LIMIT.*64 bits"):
-        together = gb.solve(J, h)
+        together = gb.solve(J, h, method=method)
     for a, b in zip(jax.tree.leaves(alone), jax.tree.leaves(together), strict=True):
         np.testing.assert_array_equal(
             np.delete(np.asarray(a), 40, 0), np.delete(np.asarray(b), 40, 0)
@@ -95,7 +99,8 @@ def test_one_hard_system_changes_nothing_for_99_easy_ones():
     )
 
 
-def test_rounding_in_the_residual_cannot_pass_a_wrong_answer():
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_rounding_in_the_residual_cannot_pass_a_wrong_answer(method):
     """Around the precision limit, a float32 residual is off by as much as the tolerance."""
     Q = np.linalg.qr(normal(0, 100, N, N))[0]
     spectra = np.logspace(0, -np.linspace(2, 4.5, 100), N).T
@@ -104,7 +109,7 @@ def test_rounding_in_the_residual_cannot_pass_a_wrong_answer():
         normal(1, 100, N, dtype=np.float32),
     )
     with quietly():
-        solution = gb.solve(J, h)
+        solution = gb.solve(J, h, method=method)
     passed, true = np.asarray(solution.converged), residual(J, h, solution.x)
     assert set(statuses(solution)) == {"CONVERGED", "PRECISION_LIMIT"}
     assert true[passed].max() <= 1e-5
@@ -116,20 +121,22 @@ def test_rounding_in_the_residual_cannot_pass_a_wrong_answer():
     assert passed[typical < 8e-6].all()
 
 
-@pytest.mark.parametrize("rows", [60, 250, 4000])
-def test_equal_terms_that_round_the_same_way_cannot_pass_a_wrong_least_squares_answer(rows):
+@pytest.mark.parametrize("rows", [slow(60), slow(250), 4000])
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_equal_terms_that_round_the_same_way_cannot_pass_a_wrong_least_squares_answer(rows, method):
     A = np.sign(normal(0, 200, rows, 2)) * np.geomspace(1, 2, 200)[:, None, None]
     A[..., 0] = abs(A[..., 0])
     b = np.where(np.arange(rows) < 0.55 * rows, 1, -1) * np.linspace(1, 3, 200)[:, None]
     A, b = A.astype(np.float32), b.astype(np.float32)
-    solution = gb.lstsq(A, b, throw=True)
+    solution = gb.lstsq(A, b, throw=True, method=method)
     assert residual(adjoint(wide(A)) @ wide(A), times(adjoint(A), b), solution.x).max() <= 1e-5
 
 
-def test_equal_terms_cannot_pass_a_wrong_answer_or_gradient():
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_equal_terms_cannot_pass_a_wrong_answer_or_gradient(method):
     J = (np.geomspace(1, 2, 8)[:, None, None] * (1 + 0.3 * np.eye(1500))).astype(np.float32)
     h = np.outer(np.linspace(1, 3, 8), np.ones(1500)).astype(np.float32)
-    x, pull_back = jax.vjp(lambda h: gb.solve(J, h, throw=True).x, h)
+    x, pull_back = jax.vjp(lambda h: gb.solve(J, h, throw=True, method=method).x, h)
     assert residual(J, h, x).max() <= 1e-5
     assert residual(J, h, pull_back(h)[0]).max() <= 1e-5
 
@@ -158,18 +165,22 @@ def test_limits_on_steps_and_precision(method):
     assert residual(J, h, stalled.x).max() < 2e-7
 
 
-def test_a_sweep_that_is_not_definite_is_not_blamed_on_the_matrix():
+@pytest.mark.x64
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_a_tight_cluster_of_unknowns_is_not_taken_for_indefinite(method):
     J, h = np.eye(64), normal(0, 64)
-    block = np.arange(64) % 16 != 0  # These rows escape the sample that sets the loading.
+    block = np.arange(64) % 16 != 0
     J[np.ix_(block, block)] += 10
-    assert_solves(gb.solve(J, h), J, h, 1e-10)
+    assert_solves(gb.solve(J, h, method=method), J, h, 1e-10)
 
 
-def test_throw_raises_eagerly_and_under_jit():
+@pytest.mark.x64
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_throw_raises_eagerly_and_under_jit(method):
     bad = np.stack([GOOD, -GOOD])
     with pytest.raises(gb.ConvergenceError, match=r"index 1. NOT_POSITIVE_DEFINITE"):
-        gb.solve(bad, H, throw=True)
-    run = jax.jit(jax.vmap(lambda J: gb.solve(J, H, throw=True).x))
+        gb.solve(bad, H, throw=True, method=method)
+    run = jax.jit(jax.vmap(lambda J: gb.solve(J, H, throw=True, method=method).x))
     assert_close(run(np.stack([GOOD, GOOD]))[0], direct(GOOD, H), 1e-9)
     with pytest.raises(Exception, match="NOT_POSITIVE_DEFINITE"):
         jax.block_until_ready(run(bad))
@@ -196,6 +207,7 @@ def test_sizes_zero_and_one():
         (np.float32, np.float64, np.float64),
     ],
 )
+@pytest.mark.x64
 def test_mixed_types_are_promoted(matrix, vector, result):
     J, h = np.array([[4, 1], [1, 3]], matrix), np.array([5, 4], vector)
     solution = gb.solve(J, h)
@@ -208,7 +220,7 @@ def test_a_matrix_that_underflows_is_not_taken_for_zero(layout, jax_defaults):
     A = normal(0, 12, 4) * np.array([1e-60, 1e-42, 1e-30, 0, 1e-15])[:, None, None]
     with pytest.warns(gb.ConvergenceWarning, match="3 of 5.*64 bits"):
         solution = gb.lstsq(layout(A), normal(1, 12))
-    assert statuses(solution) == ["PRECISION_LIMIT"] * 3 + ["CONVERGED"] * 2
+    assert statuses(solution) == ["NOT_FINITE"] * 3 + ["CONVERGED"] * 2
 
 
 def test_float64_input_with_64_bits_off(jax_defaults):

@@ -7,8 +7,8 @@ import scipy.io
 import scipy.sparse as sp
 from systems import adjoint, assert_close, direct, normal, ridge_solution, wide
 
-from jaxgabp._files import writing
 from jaxgabp._cli.main import main
+from jaxgabp._files import writing
 from jaxgabp._files.reading import read
 
 CLEAN = (

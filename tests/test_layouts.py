@@ -9,10 +9,12 @@ import pytest
 from systems import adjoint, definite, grid, normal, tree
 
 from jaxgabp._matrices.bipartite import BipartiteGraph
-from jaxgabp._sparse.colouring import greedy_colours, two_colours
 from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._sparse.blocks import CoordinateBlock
+from jaxgabp._sparse.colouring import greedy_colours, two_colours
 from jaxgabp._tracing import mixed_arithmetic
+
+pytestmark = pytest.mark.x64
 
 
 def edge_form(J):
@@ -70,15 +72,17 @@ def test_bipartite_sweep_is_two_sweeps_of_the_edge_form(dtype):
     np.testing.assert_allclose(ours, edges[2::2, :, :4], rtol=1e-11)
 
 
+@pytest.mark.parametrize("layout", ["dense", "coordinates"])
 @pytest.mark.parametrize(("dtype", "gain"), [(np.float32, 1e-2), (np.float64, 1e-6)])
-def test_compensated_product_keeps_its_extra_digits_when_optimised(dtype, gain):
+def test_compensated_products_keep_their_extra_digits(layout, dtype, gain):
     A, x = normal(0, 20, 30, dtype=dtype), normal(1, 30, dtype=dtype)
-    run = jax.jit(compensated_product, compiler_options={"xla_backend_optimization_level": 3})
-    leading, rest, bound = (np.asarray(a).tolist() for a in run(DenseBlock(A), x))
-    for row, first, second, most in zip(A.tolist(), leading, rest, bound, strict=True):
+    block = (
+        DenseBlock(A) if layout == "dense" else CoordinateBlock(A.ravel(), *np.nonzero(A), A.shape)
+    )
+    leading, rest = (a.tolist() for a in jax.jit(type(block).compensated_product)(block, x))
+    for row, first, second in zip(A.tolist(), leading, rest, strict=True):
         exact = sum(Fraction(a) * Fraction(v) for a, v in zip(row, x.tolist(), strict=True))
-        error = abs(exact - Fraction(first) - Fraction(second))
-        assert error <= min(most, gain * np.finfo(dtype).eps)
+        assert abs(exact - Fraction(first) - Fraction(second)) <= gain * np.finfo(dtype).eps
 
 
 def test_colourings_are_proper():

@@ -15,6 +15,8 @@ from systems import (
 
 import jaxgabp as gb
 
+pytestmark = pytest.mark.x64
+
 
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_tall_with_and_without_a_ridge(method):

@@ -19,6 +19,8 @@ from systems import (
 
 import jaxgabp as gb
 
+pytestmark = pytest.mark.x64
+
 
 def correlation(users, draws=3):
     S = signs(users, draws, 256, users)

@@ -1,124 +1,109 @@
-"""Random systems of every kind. `--runslow` runs every layout, method and precision, at length."""
+"""Seeded random systems, each status held to its promise. `--runslow` draws over a million."""
 
-import functools
+import collections
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
-from systems import METHODS, adjoint, assert_close, name_of, normal, residual, times, wide
+from promises import broken_promise, draw, tally
+from systems import PLANS, XLA, direct, name_of, slow
 
 import jaxgabp as gb
 
-N, BATCH = 6, 8
-FULL = gb.sparse(np.ones((N, N)))
-HALVES = np.add.outer(np.arange(N), np.arange(N)) % 2 + np.eye(N)
-TWO_COLOURS = gb.sparse(HALVES)
-LAYOUTS = {
-    "dense": lambda J: J,
-    "colours": lambda J: FULL.with_values(J.reshape(BATCH, -1)),
-    "two colours": lambda J: TWO_COLOURS.with_values(J[:, TWO_COLOURS.rows, TWO_COLOURS.columns]),
-    "traced": lambda J: BCOO(
-        (J.reshape(BATCH, -1), jnp.tile(np.c_[FULL.rows, FULL.columns][None], (BATCH, 1, 1))),
-        shape=J.shape,
-    ),
-    "bipartite": lambda J: J,
+NATIVE = PLANS[0]
+PAPER = [gb.DoubleLoop(), gb.SingleLoop(), gb.Plain()]
+SOLVERS = {
+    "dense": gb.solve,
+    "colours": gb.solve,
+    "two colours": gb.solve,
+    "traced": gb.solve,
+    "lstsq": gb.lstsq,
+    "sparse lstsq": gb.lstsq,
+    "detect": lambda S, y, method: gb.detect(S, y, 0.0, method=method),
 }
-QUICK = {
-    ("dense", 0, "f"),
-    ("colours", 0, "F"),
-    ("two colours", 0, "f"),
-    ("bipartite", 0, "f"),
-    ("traced", 1, "d"),
-    ("dense", 2, "F"),
-    ("bipartite", 3, "D"),
-}
-GRID = [
-    pytest.param(
-        layout, method, dtype, marks=[] if (layout, k, dtype) in QUICK else [pytest.mark.slow]
-    )
-    for layout in LAYOUTS
-    for k, method in enumerate(METHODS)
-    for dtype in "fdFD"
-]
-KINDS = ("well-conditioned", "ill-conditioned", "semi-definite", "indefinite", "unsymmetric")
-SYSTEM = st.tuples(
-    st.sampled_from(KINDS),
-    st.integers(0, 2**31),
-    st.floats(0, 8),
-    st.integers(-8, 8),
-    st.integers(-20, 20),
+
+
+def check(method, layout, dtype, n, count, seed=0):
+    rng, is_paper = np.random.default_rng([seed, n]), method in PAPER
+    rows = 2 * n + 1 if "lstsq" in layout or layout == "detect" else None
+    halves = np.add.outer(np.arange(n), np.arange(n)) % 2 + np.eye(n)
+    pattern = halves if layout == "two colours" else None
+    drawn = [draw(rng, n, dtype, rows, 3 if is_paper else None, pattern) for _ in range(count)]
+    matrices, vectors = map(np.array, zip(*drawn, strict=True))
+    given = gb.sparse(matrices) if "colours" in layout or "sparse" in layout else matrices
+    if layout == "traced":
+        given = BCOO.fromdense(matrices, n_batch=1)
+    solution = jax.jit(SOLVERS[layout])(given, vectors, method=method)
+    rtol = 1e-5 if np.finfo(dtype).bits == 32 else 1e-10
+    options = {"ridge": 0.0 if rows else None, "must_finish": not is_paper}
+    return tally(matrices, vectors, solution, rtol, **options)
+
+
+def assert_kept(counts):
+    print(dict(counts))
+    assert not [key for key in counts if key.startswith("BROKEN")]
+    assert counts["CONVERGED"] > counts.total() / 4
+
+
+@pytest.mark.parametrize(
+    ("method", "layout", "dtype", "n", "count"),
+    [
+        *((NATIVE, "dense", dtype, n, 60) for dtype in "fdFD" for n in (2, 13, 35)),
+        *((NATIVE, layout, dtype, 21, 40) for layout in ("lstsq", "detect") for dtype in "fD"),
+        (NATIVE, "dense", "f", 200, 12),
+        (XLA, "dense", "f", 24, 150),
+        (XLA, "detect", "F", 9, 60),
+        (XLA, "colours", "d", 12, 60),
+        (XLA, "two colours", "f", 12, 60),
+        (gb.DoubleLoop(), "dense", "f", 6, 30),
+    ],
+    ids=name_of,
 )
+def test_verdicts(method, layout, dtype, n, count):
+    assert_kept(check(method, layout, dtype, n, count))
 
 
-def build(kind, seed, digits, matrix_scale, vector_scale, layout, dtype):
-    field = complex if dtype in "FD" else float
-    J = normal(seed, N, N, dtype=field) * (HALVES if layout == "two colours" else 1)
-    if kind != "unsymmetric":
-        J = J + adjoint(J)
-        low, *_, high = np.linalg.eigvalsh(J)
-        least = {
-            "well-conditioned": 0.15,
-            "ill-conditioned": 10**-digits,
-            "semi-definite": 0,
-            "indefinite": -(10 ** (-digits / 4)),
-        }[kind]
-        J = (J - low * np.eye(N)) / (high - low) + least * np.eye(N)
-    return J * 10.0**matrix_scale, normal(seed + 1, N, dtype=field) * 10.0**vector_scale
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize(
+    ("method", "layout"),
+    [slow(NATIVE, layout) for layout in ("dense", "lstsq", "detect")]
+    + [slow(XLA, layout) for layout in SOLVERS],
+    ids=name_of,
+)
+def test_a_million_verdicts(method, layout, dtype):
+    sizes = {3: 6000, 17: 2000, 70: 60}
+    if name_of(method) == "native":
+        sizes = {1: 2000, 2: 16000, 4: 22000, 8: 14000, 16: 6000, 19: 4000, 40: 1000, 200: 25}
+    counts = (check(method, layout, dtype, n, count, seed=1) for n, count in sizes.items())
+    assert_kept(sum(counts, collections.Counter()))
 
 
-@pytest.mark.parametrize(("layout", "method", "dtype"), GRID, ids=name_of)
-def test_verdicts(layout, method, dtype, request):
-    rtol, solver = 1e-5 if dtype in "fF" else 1e-10, gb.lstsq if layout == "bipartite" else gb.solve
-    run = jax.jit(lambda J, h, cap: solver(LAYOUTS[layout](J), h, method=method, max_steps=cap))
-    make = functools.partial(build, layout=layout, dtype=dtype)
+@pytest.mark.parametrize("dtype", "fD")
+@pytest.mark.parametrize("layout", ["dense", "colours", "traced", "lstsq"])
+@pytest.mark.parametrize("method", [slow(method) for method in PAPER], ids=name_of)
+def test_the_papers_methods(method, layout, dtype):
+    assert_kept(check(method, layout, dtype, 7, 250))
 
-    def judge(J, h, easy):
-        J, h = J.astype(dtype), h.astype(dtype)
-        solution = jax.device_get(run(J, h, np.where(easy & (method != gb.Plain()), 50_000, 200)))
-        if layout == "bipartite":
-            misfit = times(adjoint(J), h - times(J, solution.x))
-            true = np.linalg.norm(misfit, axis=-1) / np.linalg.norm(times(adjoint(J), h), axis=-1)
-        else:
-            true = residual(J, h, solution.x)
-        # In 64 bits the check has rounding of its own, of the size of one product's.
-        slack = (
-            np.finfo(float).eps
-            * np.linalg.cond(wide(J)) ** (2 if layout == "bipartite" else 1)
-            * (dtype in "dD")
-        )
-        assert (true <= rtol + np.minimum(slack, rtol))[solution.converged].all()
-        assert (np.isnan(solution.x).all(-1) == (solution.status > gb.Status.PRECISION_LIMIT)).all()
-        assert method == gb.Plain() or solution.converged[easy].all()
-        return solution
 
-    @settings(
-        max_examples=25 if request.config.getoption("runslow") else 10,
-        deadline=None,
-        derandomize=True,
-        database=None,
+def test_the_check_sees_each_broken_promise():
+    J = (
+        np.diag([1e8, 2, 2]).astype(np.float32)
+        - np.eye(3, k=1, dtype="f")
+        - np.eye(3, k=-1, dtype="f")
     )
-    @given(
-        st.lists(SYSTEM, min_size=BATCH, max_size=BATCH),
-        st.permutations([0, 2, 4]),
-        st.lists(st.floats(0.6, 1.6), min_size=N, max_size=N),
-    )
-    def check(drawn, evens, scale):
-        J, h = (np.array(part) for part in zip(*(make(*system) for system in drawn), strict=True))
-        easy = np.array([system[0] == "well-conditioned" for system in drawn])
-        first = judge(J, h, easy)
-        # Permute and rescale the variables, and give every system other neighbours in the batch.
-        order, scale = np.c_[evens, [5, 1, 3]].ravel(), np.array(scale)
-        rows = np.ones(N) if layout == "bipartite" else scale
-        moved = judge(
-            (J[:, order][:, :, order] * np.outer(rows, scale))[::-1],
-            (h[:, order] * rows)[::-1],
-            easy[::-1],
-        )
-        for k in np.flatnonzero(easy & first.converged & moved.converged[::-1]):
-            assert_close(moved.x[::-1][k] * scale, first.x[k, order], 300 * rtol)
+    h = np.float32([1e8, 0, 0])
+    x = direct(J, h).astype(np.float32)
 
-    check()
+    def fault(x, status, residual=None):
+        true = np.linalg.norm(h - J.astype(float) @ x) / 1e8
+        return broken_promise(J, h, x, status, true if residual is None else residual, 1e-5)
+
+    assert fault(x, gb.Status.CONVERGED) is None
+    assert "whole" in fault(1.001 * x, gb.Status.CONVERGED)
+    assert "rows" in fault(np.float32([1, 0, 0]), gb.Status.CONVERGED)
+    assert "residual" in fault(x, gb.Status.CONVERGED, 1e-6)
+    assert "Cholesky" in fault(0 * x, gb.Status.PRECISION_LIMIT)
+    assert "energy" in fault(3 * x, gb.Status.MAX_STEPS)
+    assert "numbers" in fault(x, gb.Status.NOT_FINITE)
+    assert "definite" in fault(np.nan * x, gb.Status.NOT_POSITIVE_DEFINITE)

@@ -7,7 +7,7 @@ from systems import DATA, assert_close, needs_data, normal, public_matrix
 
 import jaxgabp as gb
 
-pytestmark = needs_data
+pytestmark = [needs_data, pytest.mark.x64]
 
 
 def test_real_matrices_match_a_direct_solve_in_fewer_steps_than_diagonal_scaling():

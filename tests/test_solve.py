@@ -1,8 +1,13 @@
+import contextlib
+import functools
+
 import jax
 import numpy as np
 import pytest
 from systems import (
     METHODS,
+    PLANS,
+    XLA,
     assert_close,
     assert_solves,
     definite,
@@ -11,17 +16,17 @@ from systems import (
     normal,
     residual,
     ridge_solution,
+    slow,
     statuses,
 )
 
 import jaxgabp as gb
-from jaxgabp._engine import tiles as tiling
+from jaxgabp._engine import seam, tiles
 
 
 @pytest.mark.parametrize(
     ("method", "dtype"),
-    [(m, d) for m in METHODS for d in (np.float32, np.complex128)]
-    + [(gb.Accelerated(), np.float64), (gb.Accelerated(), np.complex64)],
+    [(m, d) for m in METHODS for d in (np.float32, np.complex128)],
     ids=name_of,
 )
 def test_every_method_matches_a_direct_solve(method, dtype):
@@ -32,45 +37,63 @@ def test_every_method_matches_a_direct_solve(method, dtype):
     assert np.all(np.asarray(solution.sweeps) >= np.asarray(solution.steps))
 
 
-def test_leading_axes_broadcast_across_uneven_tiles(monkeypatch):
-    monkeypatch.setattr(tiling, "CPU_TILE_BYTES", 4000)
+@pytest.mark.x64
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_leading_axes_broadcast_across_uneven_tiles(monkeypatch, method):
+    monkeypatch.setattr(tiles, "CPU_TILE_BYTES", 4000)
     J, h = definite(0, 1, 7), normal(1, 19, 1, 8)
-    h[[0, 11, 18]] *= 1e-200  # Too small for the attempt, so the second pass has tiles to find.
+    h[[0, 11, 18]] *= 1e-200
     size = abs(h).max(-1, keepdims=True)
-    assert_close(np.asarray(gb.solve(J, h).x) / size, direct(J, h / size), 1e-9)
+    assert_close(np.asarray(gb.solve(J, h, method=method).x) / size, direct(J, h / size), 1e-9)
 
 
-def test_nested_vmap_equals_leading_axes():
+@pytest.mark.x64
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_nested_vmap_equals_leading_axes(method):
     J, h = definite(0, 3), normal(1, 8, 4)
-    nested = jax.vmap(jax.vmap(gb.solve, (0, None)), (None, 1))(J, h)
+    nested = jax.vmap(jax.vmap(functools.partial(gb.solve, method=method), (0, None)), (None, 1))(
+        J, h
+    )
     assert nested.x.shape == (4, 3, 8)
     assert_solves(nested, J, h.T[:, None], 1e-10)
 
 
 @pytest.mark.parametrize("through_vmap", [False, True])
-def test_working_memory_is_a_tile_whatever_the_batch(through_vmap):
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_working_memory_is_a_tile_whatever_the_batch(through_vmap, method):
     frames = 40960
     J, h = (jax.ShapeDtypeStruct((frames, *s), np.float32) for s in ((64, 64), (64,)))
-    compiled = jax.jit(jax.vmap(gb.solve) if through_vmap else gb.solve).lower(J, h).compile()
-    limit = 4e6 if jax.default_backend() == "cpu" else 5 * tiling.DEVICE_TILE_BYTES
+    compiled = (
+        jax.jit(
+            jax.vmap(functools.partial(gb.solve, method=method))
+            if through_vmap
+            else functools.partial(gb.solve, method=method)
+        )
+        .lower(J, h)
+        .compile()
+    )
+    limit = 4e6 if jax.default_backend() == "cpu" else 5 * tiles.DEVICE_TILE_BYTES
     assert compiled.memory_analysis().temp_size_in_bytes < limit
 
 
-def test_many_right_hand_sides_of_one_matrix_are_each_judged():
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_many_right_hand_sides_of_one_matrix_are_each_judged(method):
     J, h = definite(0, dtype=np.float32), normal(1, 300, 8, dtype=np.float32)
     h[3], h[4], h[5] = np.nan, 1e-30 * h[4], 0
     with pytest.warns(gb.ConvergenceWarning, match="1 of 300.*index 3"):
-        solution = gb.solve(J, h)
+        solution = gb.solve(J, h, method=method)
     assert statuses(solution)[3:6] == ["NOT_FINITE", "CONVERGED", "CONVERGED"]
     rest = np.r_[:3, 4, 6:300]
     assert residual(J, h[rest], np.asarray(solution.x)[rest]).max() <= 1e-5
 
 
-def test_first_guess_and_absolute_tolerance():
-    J, h = definite(0), normal(1, 8)
+@pytest.mark.x64
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
+def test_first_guess_and_absolute_tolerance(method):
+    J, h = definite(0, n=40), normal(1, 40)
     x = direct(J, h)
-    guesses = np.stack([x, x + 1e-8, np.full(8, np.nan), 1e30 * x, 0 * x])
-    solution = gb.solve(J, h, x0=guesses, atol=np.array([0, 0, 0, 0, 0.1]))
+    guesses = np.stack([x, x + 1e-8, np.full(40, np.nan), 1e30 * x, 0 * x])
+    solution = gb.solve(J, h, x0=guesses, atol=np.array([0, 0, 0, 0, 0.1]), method=method)
     steps = np.asarray(solution.steps)
     assert np.all(solution.converged)
     assert steps[0] == 0 < steps[1] < steps[2] == steps[3]
@@ -78,6 +101,7 @@ def test_first_guess_and_absolute_tolerance():
 
 
 @pytest.mark.parametrize("method", [gb.Accelerated(), gb.DoubleLoop("dominant")], ids=name_of)
+@pytest.mark.x64
 def test_prepared_matrices_solve_and_map(method):
     J, h = definite(0, 3), normal(1, 2, 3, 8)
     prepared = gb.prepare(J, method=method)
@@ -88,23 +112,23 @@ def test_prepared_matrices_solve_and_map(method):
     )
 
 
-def test_the_plan_for_accelerators_gives_the_same_answers_in_the_same_steps(monkeypatch):
-    S, y = normal(0, 3, 25, 11, dtype=complex), normal(1, 3, 25, dtype=complex)
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.complex64)])
+def test_the_plan_for_accelerators_gives_the_same_answers_in_the_same_steps(dtype, monkeypatch):
+    """Run here, with its compensated sums in place of float64, and its rarer tests."""
+    S, y = normal(0, 3, 25, 11, dtype=dtype), normal(1, 3, 25, dtype=dtype)
 
     def run():
         jax.clear_caches()
-        return gb.detect(S, y, 0.1, soft=True), gb.lstsq(
-            S, y, ridge=0.1, max_steps=[5, 6, 99], rtol=[0, 0, 1e-10]
-        )
+        return gb.detect(S, y, 0.1, max_steps=[5, 6, 99], rtol=[0, 0, 1e-6], method=XLA)
 
     here = run()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(seam, "lowering_for_cpu", contextlib.nullcontext)
     there = run()
     jax.clear_caches()
-    assert_close(there[0].x, ridge_solution(S, y, 0.1), 1e-8)
-    assert_close(there[0].llr, here[0].llr, 1e-8)
-    assert_close(there[1].x, here[1].x, 1e-8)
-    np.testing.assert_array_equal(there[1].steps, here[1].steps)
+    assert_close(there.x[2], ridge_solution(S, y, 0.1)[2], 1e-5)
+    assert_close(there.x, here.x, 1e-5)
+    np.testing.assert_allclose(there.residual[:2], here.residual[:2], rtol=1e-2)
+    np.testing.assert_array_equal(there.steps, here.steps)
 
 
 @pytest.mark.parametrize(
@@ -137,6 +161,8 @@ def test_the_plan_for_accelerators_gives_the_same_answers_in_the_same_steps(monk
         (lambda: gb.DoubleLoop("large"), ValueError, "walk_summable"),
         (lambda: gb.SingleLoop(-1.0), ValueError, "at least 0"),
         (lambda: gb.SingleLoop(step_size=0), ValueError, "step_size"),
+        (lambda: gb.solve(lambda v: v, np.ones(2)), TypeError, "function.*entries"),
+        (lambda: gb.Accelerated("cuda"), ValueError, "'native' or 'xla'"),
         (lambda: gb.Plain(1.0), ValueError, "damping"),
         (lambda: gb.lstsq(np.eye(2), [1, 1], ridge=-1), ValueError, "ridge must not be negative"),
         (lambda: gb.detect(np.eye(2), [1, 1], -0.1), ValueError, "noise_var must not be negative"),

@@ -17,6 +17,8 @@ from systems import (
 
 import jaxgabp as gb
 
+pytestmark = pytest.mark.x64
+
 
 def untidy(J):
     """J as an unsorted BCOO with duplicates, padding, and a zero stored on one side only."""

@@ -6,6 +6,8 @@ from systems import assert_close, definite, grid, wide
 import jaxgabp as gb
 from jaxgabp._inference import variances as module
 
+pytestmark = pytest.mark.x64
+
 
 def truth(J):
     return np.linalg.inv(wide(J)).diagonal(axis1=-2, axis2=-1).real

@@ -45,6 +45,9 @@ def on_each_device(function: Callable[..., Any], rank: int) -> Callable[..., Any
             )
 
         map_batched(note, args)
+        if not any(names):
+            return function(*args)
+
         specs = jax.tree.map(
             lambda a: a if isinstance(a, PartitionSpec) else PartitionSpec(),
             map_batched(spec, args),

@@ -13,6 +13,7 @@ from jax import Array
 from jaxgabp._matrices.base import Unbatched
 from jaxgabp._matrices.systems import Rhs, System
 from jaxgabp._methods.base import Method
+from jaxgabp._tracing import pytree
 
 T = TypeVar("T")
 
@@ -64,6 +65,13 @@ class Result(NamedTuple):
     residual: Array
     steps: Array
     sweeps: Array
+
+
+@pytree
+class Shared(Unbatched):
+    """Arrays with no batch axes, which every system uses whole."""
+
+    value: Any
 
 
 def _is_unbatched(node: Any) -> bool:

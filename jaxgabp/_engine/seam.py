@@ -167,7 +167,9 @@ def _lower(on_cpu: bool, ctx: Any, *operands: Any, task: Task, structure: Any) -
         return [jax.core.ShapedArray(a.shape, a.dtype) for a in types]
 
     ctx = ctx.replace(avals_in=on_one_device(ctx.avals_in), avals_out=on_one_device(ctx.avals_out))
-    with lowering_for_cpu() if on_cpu else contextlib.nullcontext():
+    # Symbolic sizes allow no tiles, and their integer type would change along with the precision.
+    is_sized = all(isinstance(size, int) for a in ctx.avals_in for size in a.shape)
+    with lowering_for_cpu() if on_cpu and is_sized else contextlib.nullcontext():
         return mlir.lower_fun(plan, multiple_results=True)(ctx, *operands)
 
 

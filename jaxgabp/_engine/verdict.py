@@ -5,7 +5,9 @@ With r = h − Jx and D = diag(J), a system has converged when ‖r‖ ≤ atol,
     ‖r‖ ≤ rtol ‖h‖
     ‖D⁻¹r‖ ≤ rtol max(‖x‖, ‖D⁻¹h‖) + ε ‖D⁻¹|J||x|‖
 
-The second sees rows that are small beside the rest. `_kernels/verdict.h` states the same rule.
+The second sees rows that are small beside the rest. Beside a strong user, D⁻¹h is mostly
+interference and far larger than x, so the rounds go on while they can until the second also holds
+with ‖D⁻¹h‖ capped at a few times ‖x‖. `_kernels/verdict.h` states the same rule.
 """
 
 from typing import Any, NamedTuple
@@ -37,6 +39,8 @@ _NORM_ERROR = 1.002
 """Covers the rounding of the norms themselves."""
 _PROGRESS = 0.7
 """Later rounds are asked for a factor of 8. One that does not reach this has met the rounding."""
+_CAP = 4
+"""‖D⁻¹h‖/‖x‖ is at most the largest eigenvalue of D⁻¹J, which is 4 for a fully loaded code."""
 _BACKWARD_ERROR = 4
 """In units of ε. Rounding x gives up to 0.5, and Cholesky about 1."""
 
@@ -64,11 +68,12 @@ class _Iterate(NamedTuple):
     residual: Array
     """‖r‖/‖h‖."""
     growth: Array
-    """max(‖x‖/‖D⁻¹h‖, 1)."""
+    """max(‖x‖, the capped ‖D⁻¹h‖)/‖D⁻¹h‖."""
     length: Array
     """‖D^(−1/2) r‖."""
     shortfall: Array
     """The larger of the two tests' left sides over their right sides."""
+    passes: Array
     is_stable: Array
     """Whether x solves a system within a few roundings of the given one, as Cholesky's x does."""
 
@@ -99,15 +104,16 @@ def solve_tile(operator: Operator, method: Method, setup: Setup, frames: Frames)
             x = jnp.where(now.is_guess, scaled(frames.x0, 1 / target.scale), x)
         new, verdict = _judge(operator, target, x)
         improved = (new.shortfall < _PROGRESS * old.shortfall) & (sound | (new.residual < 1))
-        keep = active & (improved | sound | (verdict == Status.CONVERGED))
+        keep = active & (new.passes | (~old.passes & (improved | sound)))
         if frames.x0 is not None:  # It is taken if its energy is below that of zero.
             is_good = (inner(new.x, target.h + new.r) > 0) & (verdict == RUNNING)
-            keep |= running & now.is_guess & (is_good | (verdict == Status.CONVERGED))
-        kept, stalled = select(keep, new, old), active & ~improved
+            keep |= running & now.is_guess & (is_good | new.passes)
+        kept, stalled = select(keep, new, old), active & ~(keep & improved)
 
         status = _first(
             (~running, now.status),
             (keep & (verdict == Status.CONVERGED), Status.CONVERGED),
+            (kept.passes & (stalled | (steps >= max_steps)), Status.CONVERGED),
             (found.outcome == Status.DIVERGED, Status.DIVERGED),
             (keep & (verdict != RUNNING), verdict),
             (stalled & kept.is_stable & (steps < max_steps), Status.PRECISION_LIMIT),
@@ -156,7 +162,7 @@ def _start(operator: Operator, frames: Frames, fault: Array) -> tuple[_Target, _
         (misplaced > 0, Status.NOT_POSITIVE_DEFINITE),
     )
     zero = _Iterate(
-        jnp.zeros_like(h), h, jnp.sign(h_norm + doubt), one, length, jnp.inf * one, one < 0
+        jnp.zeros_like(h), h, jnp.sign(h_norm + doubt), one, length, jnp.inf * one, one < 0, one < 0
     )
     return target, zero, status
 
@@ -194,7 +200,8 @@ def _judge(operator: Operator, target: _Target, x: Array) -> tuple[_Iterate, Arr
     )
     doubt = target.doubt + (x.shape[-1] * tiny) * x_norm  # J's subnormal entries were lost too.
     size += doubt
-    residual, growth = size / target.h_norm, jnp.maximum(x_norm / target.row_norm, 1)
+    residual, share = size / target.h_norm, x_norm / target.row_norm
+    growth = jnp.maximum(share, jnp.clip(_CAP * share, eps, 1))
 
     def rounding() -> list[Array]:
         terms = operator.terms(x)
@@ -205,17 +212,19 @@ def _judge(operator: Operator, target: _Target, x: Array) -> tuple[_Iterate, Arr
     row_terms, unit_terms = lax.cond(matters.any(), rounding, lambda: [jnp.zeros_like(size)] * 2)
     allowed = _floored(target.rtol) * growth + eps * row_terms
     shortfall = _NORM_ERROR * jnp.maximum(residual / _floored(target.rtol), rows / allowed)
-    passes = (_NORM_ERROR * residual <= target.rtol) & (shortfall <= 1)
+    passes = _NORM_ERROR * rows <= target.rtol * jnp.maximum(share, 1) + eps * row_terms
+    meets_atol = _NORM_ERROR * size <= target.atol
+    passes = meets_atol | (passes & (_NORM_ERROR * residual <= target.rtol))
     is_stable = (
         (length <= _BACKWARD_ERROR * eps * unit_terms) | (vanished > 0) | (size <= 2 * doubt)
     )
     status = _first(
         (~jnp.isfinite(residual + growth), Status.NOT_FINITE),
-        (passes | (_NORM_ERROR * size <= target.atol), Status.CONVERGED),
+        (meets_atol | (passes & (shortfall <= 1)), Status.CONVERGED),
         (misplaced > 0, Status.NOT_POSITIVE_DEFINITE),
     )
     shortfall = jnp.minimum(shortfall, jnp.finfo(x.dtype).max)
-    return _Iterate(x, r, residual, growth, length, shortfall, is_stable), status
+    return _Iterate(x, r, residual, growth, length, shortfall, passes, is_stable), status
 
 
 def _floored(rtol: Array) -> Array:

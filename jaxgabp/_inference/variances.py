@@ -21,7 +21,7 @@ from jaxgabp._engine.arguments import (
     common_batch,
 )
 from jaxgabp._engine.devices import on_each_device
-from jaxgabp._engine.job import Frames, Matrices, batch_shape, map_batched
+from jaxgabp._engine.job import Frames, Matrices, Shared, batch_shape, map_batched
 from jaxgabp._engine.reporting import report
 from jaxgabp._engine.solving import is_trusted, solve_batch
 from jaxgabp._engine.tiles import even_share
@@ -134,20 +134,20 @@ def _variances(
         return jnp.zeros((*batch, len(nodes)), real_dtype(dtype)), jnp.zeros(batch, jnp.int32)
     system = Square(aligned_block(block, len(batch)))
     job = aligned_job(system, Rhs(), options, len(batch), dtype)
-    work = functools.partial(_of_batch, nodes, key, kind, samples, throw, dtype)
-    return on_each_device(work, len(batch))(*job)
+    work = functools.partial(_of_batch, kind, samples, throw, dtype)
+    return on_each_device(work, len(batch))(Shared((nodes, key)), *job)
 
 
 def _of_batch(
-    nodes: Array,
-    key: Array,
     kind: str,
     samples: int,
     throw: bool,
     dtype: Any,
+    shared: Shared,
     matrices: Matrices,
     frames: Frames,
 ) -> tuple[Array, Array]:
+    nodes, key = shared.value
     n, batch = matrices.system.size, batch_shape((matrices, frames), frames.rank)
     # The batch is followed by one more axis, for the right-hand sides of each matrix.
     matrices, frames = map_batched(lambda a: jnp.expand_dims(a, len(batch)), (matrices, frames))

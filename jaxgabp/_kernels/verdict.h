@@ -45,6 +45,7 @@ class Refinement {
     Status status = start();
     for (Index round = 0; status == kRunning; ++round) {
       status = steps < frame.max_steps ? refine(round, steps) : kMaxSteps;
+      if (status != kRunning && now_.passes) status = kConverged;
     }
     const double scale =
         status <= kPrecisionLimit ? scale_ : std::numeric_limits<double>::quiet_NaN();
@@ -55,18 +56,19 @@ class Refinement {
  private:
   using V = Vec<double>;
   static constexpr double kEps = kEpsilon<T>;
-  // These four are explained in verdict.py.
-  static constexpr double kAim = 0.8, kNormError = 1.002, kProgress = 0.7, kBackwardError = 4;
+  // These are explained in verdict.py.
+  static constexpr double kAim = 0.8, kNormError = 1.002, kProgress = 0.7, kCap = 4,
+                          kBackwardError = 4;
   // The relative error of a sum in extended precision, with room for its growth.
   static constexpr double kWideError = sizeof(T) == 4 ? 0x1p-50 : 0x1p-100;
 
   struct Iterate {
     Array<double> x, r;
     double residual = 0;   // ‖r‖/‖h‖.
-    double growth = 1;     // max(‖x‖/‖D⁻¹h‖, 1).
+    double growth = 1;     // max(‖x‖, the capped ‖D⁻¹h‖)/‖D⁻¹h‖.
     double shortfall = 0;  // The larger of the two tests' left sides over their right sides.
-    bool passes = false;
-    Mask<V> vanished{};  // Lanes in which part of x underflowed.
+    bool passes = false, suffices = false;  // It suffices if it passes with the cap too.
+    Mask<V> vanished{};                     // Lanes in which part of x underflowed.
 
     explicit Iterate(Index size) : x(size), r(size) {}
   };
@@ -104,6 +106,7 @@ class Refinement {
     now_.r.assign([&](Index k) { return h_.vec(k); });
     now_.residual = h_norm_ + doubt_ > 0 ? 1 : 0;
     now_.growth = 1;
+    now_.passes = now_.suffices = false;
     now_.shortfall = std::numeric_limits<double>::infinity();
     if ((h_norm_ + doubt_) * kNormError <= frame_.atol / scale_ || frame_.rtol >= kNormError)
       return kConverged;
@@ -121,7 +124,7 @@ class Refinement {
         total(count_, [&](Index k) { return next_.x.vec(k) * (h_.vec(k) + next_.r.vec(k)); });
     if (!next_.passes && !(gain > 0 && std::isfinite(next_.shortfall))) return kRunning;
     std::swap(now_, next_);
-    return now_.passes ? kConverged : kRunning;
+    return now_.suffices ? kConverged : kRunning;
   }
 
   Status refine(Index round, Index& steps) {
@@ -131,8 +134,9 @@ class Refinement {
     const bool improved = next_.shortfall < kProgress * now_.shortfall &&
                           (!progress.broke_down || next_.residual < 1);
     const bool finite = std::isfinite(next_.residual + next_.growth);
+    if (now_.passes && !next_.passes) return kConverged;
     if (next_.passes || improved || !progress.broke_down) std::swap(now_, next_);
-    if (now_.passes) return kConverged;
+    if (now_.passes) return now_.suffices || !improved ? kConverged : kRunning;
     if (!s_.is_symmetric()) return kNotSymmetric;
     if (!finite && !progress.broke_down) return kNotFinite;
     if (s_.contradicts_empty_row(now_.r)) return kNotPositiveDefinite;
@@ -191,18 +195,23 @@ class Refinement {
                           return it.r.vec(k) * s_.inverse_diagonal.vec(k);
                         });
     it.residual = size / kNormError / h_norm_;
-    it.growth = std::max(norm(count_, [&](Index k) { return it.x.vec(k); }) / row_norm_, 1.0);
+    const double share = norm(count_, [&](Index k) { return it.x.vec(k); }) / row_norm_;
+    it.growth = std::max(share, std::clamp(kCap * share, kEps, 1.0));
 
     const double rtol = std::max(frame_.rtol, kEps * kEps);
-    double allowed = rtol * it.growth * row_norm_;
-    if (rows > allowed) {
+    double rounding = 0;
+    if (rows > rtol * it.growth * row_norm_) {
       s_.terms(it.x, terms_);
-      allowed +=
+      rounding =
           kEps * norm(count_, [&](Index k) { return terms_.vec(k) * s_.inverse_diagonal.vec(k); });
     }
-    it.shortfall = std::max(size / (rtol * h_norm_), rows / allowed);
-    it.passes = size <= frame_.atol / scale_ || (size <= frame_.rtol * h_norm_ && rows <= allowed);
-    it.passes &= std::isfinite(it.shortfall);
+    it.shortfall =
+        std::max(size / (rtol * h_norm_), rows / (rtol * it.growth * row_norm_ + rounding));
+    const bool meets_atol = size <= frame_.atol / scale_;
+    it.passes =
+        size <= frame_.rtol * h_norm_ && rows <= rtol * std::max(share, 1.0) * row_norm_ + rounding;
+    it.passes = (it.passes || meets_atol) && std::isfinite(size + share);
+    it.suffices = it.passes && (meets_atol || it.shortfall <= 1);
   }
 
   // Whether x solves a system within a few roundings of the given one, as Cholesky's x does.

@@ -119,9 +119,10 @@ class Block(abc.ABC):
         """The fastest products with the matrix and its adjoint. Call it outside loops."""
         return self.apply, self.adjoint().apply
 
-    def compensated_product(self, x: Array) -> tuple[Array, Array]:
-        """The product as a sum of two arrays, with at least half as many digits again."""
-        return product_on_a_grid(self.reduce_rows, x)
+    def compensated_product(self, x: Array, x_rest: Array | None = None) -> tuple[Array, Array]:
+        """The product with x + x_rest as a sum of two arrays, with half as many digits again."""
+        leading, rest = product_on_a_grid(self.reduce_rows, x)
+        return leading, rest if x_rest is None else rest + self.products()[0](x_rest)
 
     def reduce_rows(self, term: Term, v: Array, *by_row: Array) -> tuple[Array, ...]:
         """Sum each output of `term(entry, v at its column, *by_row at its row)` along the rows."""

@@ -51,10 +51,12 @@ def _joined(parts: list[Pair]) -> Pair:
     return lax.complex(parts[0][0], parts[1][0]), lax.complex(parts[0][1], parts[1][1])
 
 
-def product_in_pairs(entries: Array, v: Array, axis: int) -> Pair:
-    """Σ entries · v along `axis`, in one pass that carries each addition's error."""
-    zero = jnp.zeros((), v.real.dtype)
-    terms = _products(entries, v)
+def product_in_pairs(entries: Array, v: Array, axis: int, v_rest: Array | None = None) -> Pair:
+    """Σ entries · (v + v_rest) along `axis`, in one pass that carries each addition's error."""
+    zero, terms = jnp.zeros((), v.real.dtype), _products(entries, v)
+    if v_rest is not None:
+        small = entries * v_rest
+        terms = [(a, b + c) for (a, b), c in zip(terms, (small.real, small.imag), strict=False)]
     return _joined([lax.reduce(pair, (zero, zero), _add, [axis % entries.ndim]) for pair in terms])
 
 

@@ -101,8 +101,13 @@ class DenseBlock(Block):
     def apply(self, v: Array) -> Array:
         return _times(self.values, v, self.transposed)
 
-    def compensated_product(self, x: Array) -> Pair:
-        return product_in_pairs(self.values, self.at_columns(x), -2 if self.transposed else -1)
+    def compensated_product(self, x: Array, x_rest: Array | None = None) -> Pair:
+        rest = None if x_rest is None else self.at_columns(x_rest)
+        if self.transposed:
+            return product_in_pairs(self.values, self.at_columns(x), -2, rest)
+        # Without the barrier, products with A and Aᴴ would share its halves, and so store them.
+        values, x = lax.optimization_barrier((self.values, x))
+        return product_in_pairs(values, self.at_columns(x), -1, rest)
 
     def gram(self) -> Array:
         """AᴴA."""

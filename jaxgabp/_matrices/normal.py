@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxgabp._matrices.base import Block, Graph, LinearMap
 from jaxgabp._matrices.bipartite import BipartiteGraph
 from jaxgabp._matrices.compensated import product_in_pairs, two_sum
-from jaxgabp._matrices.dense import DenseBlock, identity_like
+from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._matrices.systems import Operator, Rhs, System
 from jaxgabp._numerics import is_nonzero, probe_vector, real_dtype, scaled, total
 from jaxgabp._status import RUNNING, Status
-from jaxgabp._tracing import pytree, static
+from jaxgabp._tracing import for_cpu, pytree, static
 
 _MOST_FORMED = 1024
 """Forming AᴴA costs about a step on A for every 25 columns, and saves some 20 to 40 of them."""
@@ -65,13 +65,12 @@ class _NormalOperator(Operator):
     def __init__(self, system: Normal, block: Block, ridge: Array) -> None:
         self.system, self.block, self._ridge = system, block, ridge
         self._forward, self._adjoint = block.products()
-        self._formed = None
+        self._gram = None
         if system.is_formed and isinstance(block, DenseBlock):
-            gram = block.gram()
-            self._formed = DenseBlock(gram + ridge[..., None] * identity_like(gram))
-            diagonal = self._formed.diagonal().real
-        else:
-            diagonal = block.column_squares() + ridge
+            self._gram = DenseBlock(block.gram())
+        diagonal = ridge + (
+            block.column_squares() if self._gram is None else self._gram.diagonal().real
+        )
         self.true_diagonal = diagonal
         rows, columns = block.shape
         if rows < columns:
@@ -80,9 +79,8 @@ class _NormalOperator(Operator):
         self.diagonal = jnp.where(diagonal <= 0, 1, diagonal)
 
     def apply(self, v: Array) -> Array:
-        if self._formed is not None:
-            return self._formed.apply(v)
-        return self._adjoint(self._forward(v)) + scaled(v, self._ridge)
+        product = self._adjoint(self._forward(v)) if self._gram is None else self._gram.apply(v)
+        return product + scaled(v, self._ridge)
 
     def fault(self) -> Array:
         empty = self.true_diagonal == 0
@@ -91,7 +89,8 @@ class _NormalOperator(Operator):
             present = is_nonzero(self.block.values).astype(self._ridge.dtype)
             return empty & (self.block.sum_columns(present) > 0)
 
-        lost = lax.cond(empty.any(), underflows, lambda: empty)
+        # A CPU reads subnormal entries as zero. Elsewhere they leave a residual in an empty row.
+        lost = lax.cond(empty.any(), underflows, lambda: empty) if for_cpu() else False
         out_of_range = (lost | ~jnp.isfinite(self.true_diagonal)).any(-1, keepdims=True)
         fault = jnp.where(self._ridge < 0, Status.NOT_POSITIVE_DEFINITE, RUNNING)
         return jnp.where(out_of_range, Status.NOT_FINITE, fault).astype(jnp.int32)
@@ -112,16 +111,16 @@ class _NormalOperator(Operator):
         fit, fit_rest = self.block.compensated_product(x)
         misfit, lost = (-fit, 0) if rhs.observed is None else two_sum(rhs.observed, -fit)
         misfit, lost = two_sum(misfit, lost - fit_rest)
-        back, back_rest = adjoint.compensated_product(misfit)
+        back, back_rest = adjoint.compensated_product(misfit, lost)
         ridge = self._ridge.astype(x.dtype)
         shrink, shrink_rest = product_in_pairs(ridge[..., None], x[..., None], -1)
         r, r_rest = two_sum(back, -shrink)
         r = r if rhs.potential is None else rhs.potential + r
-        return r + (r_rest + back_rest - shrink_rest + self._adjoint(lost))
+        return r + (r_rest + back_rest - shrink_rest)
 
     def terms(self, x: Array) -> Array:
-        if self._formed is not None:
-            return self._formed.magnitudes().apply(abs(x))
+        if self._gram is not None:
+            return self._gram.magnitudes().apply(abs(x)) + self._ridge * abs(x)
         # |J||x| ≥ |J(s ∘ x)| for any factors s between −1 and 1.
         return jnp.maximum(abs(self.apply(scaled(x, probe_vector(x)))), self.true_diagonal * abs(x))
 

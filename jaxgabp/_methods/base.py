@@ -12,6 +12,9 @@ from jax import Array
 from jaxgabp._matrices.systems import Operator
 from jaxgabp._tracing import is_traced
 
+_WORDS = ("auto", "dominant", "walk_summable", "native", "xla")
+"""Options that are static. Tools such as Orbax put other strings in place of a pytree's leaves."""
+
 
 class Request(NamedTuple):
     """Solve J dx = r for each `active` system, until ‖weights ∘ residual‖ ≤ `goal`."""
@@ -55,8 +58,10 @@ class Method(abc.ABC):
 
     def _flatten(self) -> tuple[list[Any], tuple[str | None, ...]]:
         options = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        words = tuple(option if isinstance(option, str) else None for option in options)
-        return [None if isinstance(option, str) else option for option in options], words
+        words = tuple(o if isinstance(o, str) and o in _WORDS else None for o in options)
+        return [
+            None if word else option for option, word in zip(options, words, strict=True)
+        ], words
 
     @classmethod
     def _unflatten(cls, words: tuple[str | None, ...], numbers: Any) -> Self:

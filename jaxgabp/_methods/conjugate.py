@@ -17,16 +17,25 @@ stand still, so steps that run on past the end change nothing."""
 
 
 class _Step(NamedTuple):
+    """x and r still lack the last step. Joined to the next, it saves a GPU kernel."""
+
     x: Array
     r: Array
     p: Array
+    q: Array
+    """Jp."""
+    length: Array
     alignment: Array
     """rᴴz, for the means z after a sweep on r."""
+    size: Array
+    """The squared weighted norm of r."""
+    carry: Array
+    """One over the last alignment, or 0 if there is no direction to carry on."""
     uncancelled: Array
     """What pᴴJp would be with no couplings."""
     steps: Array
-    active: Array
-    broke_down: Array
+    may_move: Array
+    """False from the step on that finds no curvature."""
 
 
 def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
@@ -39,38 +48,49 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
     variances = sweeps.variances
     underflow = float(jnp.finfo(r.dtype).tiny) / eps**2  # Smaller sums lose terms.
 
+    def measured(r: Array) -> tuple[Array, Array]:
+        weighted = scaled(r, weights)
+        return inner(r, scaled(r, variances), axis), inner(weighted, weighted, axis)
+
+    def is_active(now: _Step) -> Array:
+        unfinished = (now.size > goal**2) & (now.alignment > underflow) | (now.steps == 0)
+        return active & now.may_move & unfinished & (now.steps < budget)
+
     def step(_: int, now: _Step) -> _Step:
-        q = sweeps.apply(now.p)
-        curvature = inner(now.p, q, axis)
+        carried = now.alignment * now.carry
+        x, r = now.x + scaled(now.p, now.length), now.r - scaled(now.q, now.length)
+        p = scaled(r, variances) + scaled(now.p, carried)
+        q = sweeps.apply(p)
+        curvature = inner(p, q, axis)
+        uncancelled = now.alignment + carried**2 * now.uncancelled  # r is orthogonal to the last p.
         # Rounding J's entries alone moves an eigenvalue by about ε/4 of the diagonal.
-        moves = now.active & (curvature > 0.25 * eps * now.uncancelled)
+        moves = is_active(now) & (curvature > 0.25 * eps * uncancelled)
         length = ratio(now.alignment, curvature, moves)
-        r = now.r - scaled(q, length)
-        z, weighted = scaled(r, variances), scaled(r, weights)
-        alignment, steps = inner(r, z, axis), now.steps + now.active
-        unfinished = (inner(weighted, weighted, axis) > goal**2) & (alignment > underflow)
-        carried = ratio(alignment, now.alignment, moves)
         return _Step(
-            x=now.x + scaled(now.p, length),
-            r=r,
-            p=z + scaled(now.p, carried),
-            alignment=alignment,
-            uncancelled=alignment + carried**2 * now.uncancelled,  # r is orthogonal to the last p.
-            steps=steps,
-            active=moves & unfinished & (steps < budget),
-            broke_down=now.broke_down | (now.active & ~moves),
+            x,
+            r,
+            p,
+            q,
+            length,
+            *measured(r - scaled(q, length)),
+            carry=ratio(jnp.ones_like(length), now.alignment, moves),
+            uncancelled=uncancelled,
+            steps=now.steps + is_active(now),
+            may_move=now.may_move & (moves | ~is_active(now)),
         )
 
     def several_steps(now: _Step) -> _Step:
         return step(0, now) if for_cpu() else lax.fori_loop(0, _STEPS_PER_TEST, step, now)
 
-    z = scaled(r, variances)
-    alignment = inner(r, z, axis)
-    none = jnp.zeros_like(alignment, jnp.int32)
+    (alignment, size), zero = measured(r), jnp.zeros_like(r)
+    none = jnp.zeros_like(size)
+    active &= alignment > 0
     start = _Step(
-        jnp.zeros_like(r), r, z, alignment, alignment, none, active & (alignment > 0), none > 0
+        zero, r, zero, zero, none, alignment, size, none, none, none.astype(jnp.int32), none == 0
     )
-    end = while_loop(lambda now: now.active.any(), several_steps, start)
-    steps, broke_down = (jnp.moveaxis(a, axis, -1) for a in (end.steps, end.broke_down))
+    end = while_loop(lambda now: is_active(now).any(), several_steps, start)
+    steps, broke_down = (jnp.moveaxis(a, axis, -1) for a in (end.steps, ~end.may_move))
     outcome = jnp.where(broke_down, Status.NOT_POSITIVE_DEFINITE, RUNNING)
-    return Correction(sweeps.leave(end.x, request.r), outcome, steps, steps, None)
+    return Correction(
+        sweeps.leave(end.x + scaled(end.p, end.length), request.r), outcome, steps, steps, None
+    )
