@@ -17,6 +17,8 @@ SUITES = {
     "map": "size_map.suite",
     "grids": "grids.grid_suite",
     "large": "grids.large_suite",
+    "trees": "trees.suite",
+    "large-trees": "trees.large_suite",
     "gradients": "gradients.suite",
     "collection": "collection.suite",
     "accuracy": "accuracy.suite",

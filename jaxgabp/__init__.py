@@ -5,6 +5,7 @@ import importlib
 from jaxgabp import _released, _storage, codes, theory
 from jaxgabp._engine.devices import shard_frames
 from jaxgabp._engine.reporting import ConvergenceError, ConvergenceWarning
+from jaxgabp._inference.exact import covariances, logdet, sample
 from jaxgabp._inference.least_squares import lstsq
 from jaxgabp._inference.prepared import Prepared, prepare
 from jaxgabp._inference.solve import solve
@@ -15,12 +16,14 @@ from jaxgabp._learning.unrolled import History, Schedule, unroll
 from jaxgabp._methods.accelerated import Accelerated
 from jaxgabp._methods.base import Method
 from jaxgabp._methods.double_loop import DoubleLoop
+from jaxgabp._methods.junction_tree import JunctionTree
 from jaxgabp._methods.plain import Plain
 from jaxgabp._methods.single_loop import SingleLoop
 from jaxgabp._receiver.constellations import bits_per_symbol, modulate
 from jaxgabp._receiver.detection import Detection, detect
 from jaxgabp._receiver.error_rates import ErrorRate, Simulation
 from jaxgabp._receiver.simulation import simulate
+from jaxgabp._sparse.laplacian import laplacian
 from jaxgabp._sparse.matrix import SparseMatrix, sparse
 from jaxgabp._status import Solution, Status
 
@@ -34,13 +37,18 @@ __all__ = [  # noqa: RUF022 - grouped by topic
     "solve",
     "lstsq",
     "variances",
+    "covariances",
+    "logdet",
+    "sample",
     "walk_radius",
     "sparse",
+    "laplacian",
     "prepare",
     "SparseMatrix",
     "Prepared",
     # Methods
     "Accelerated",
+    "JunctionTree",
     "DoubleLoop",
     "SingleLoop",
     "Plain",

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgabp._arrays import as_array, narrowed
+from jaxgabp._arrays import as_array, narrowed, working_dtype
 from jaxgabp._engine.job import Frames, Matrices, Result, default_rtol, map_batched
+from jaxgabp._junction.analysis import with_cliques
 from jaxgabp._matrices.base import Block
 from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._matrices.systems import Rhs
 from jaxgabp._methods.base import Method, check_option
+from jaxgabp._methods.junction_tree import JunctionTree
 from jaxgabp._numerics import real_dtype
-from jaxgabp._sparse.matrix import is_sparse, sparse_block
+from jaxgabp._sparse.matrix import as_sparse_matrix, is_sparse, sparse_block
 from jaxgabp._status import Solution, Status
 from jaxgabp._tracing import is_traced
 
@@ -32,10 +34,14 @@ class Options(NamedTuple):
     x0: Any = None
 
 
-def as_block(name: str, matrix: Any, square: bool) -> Block:
-    """The layout for a matrix in any accepted format."""
+def as_block(name: str, matrix: Any, square: bool, method: Any = None) -> Block:
+    """The layout for a matrix in any accepted format, with what `method` needs of its pattern."""
     if is_sparse(matrix):
-        block = sparse_block(name, matrix, square)
+        known = as_sparse_matrix(name, matrix) if isinstance(method, JunctionTree) else None
+        if known is None or (square and known.shape[-1] != known.shape[-2]):
+            block = sparse_block(name, matrix, square)
+        else:
+            block = with_cliques(known, square, working_dtype(known.values))
     else:
         values = as_array(name, matrix)
         if values.ndim < 2:
@@ -84,7 +90,8 @@ def check_method(method: Any) -> Method:
     """Raise unless `method` is an instance of one of the methods."""
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be Accelerated(), DoubleLoop(), SingleLoop() or Plain(), not {method!r}"
+            "method must be Accelerated(), JunctionTree(), DoubleLoop(), SingleLoop() or Plain(), "
+            f"not {method!r}"
         )
     return method
 

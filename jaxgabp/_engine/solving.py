@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.interpreters import ad
 
 from jaxgabp._engine import native
@@ -84,6 +84,9 @@ class Solve(Task):
 
     def jvp(self, job: Job, tangents: Job) -> tuple[Result, Result]:
         matrices, frames = job
+        if matrices.setup is None and matrices.method._setup_dominates:
+            setup = examine(lax.stop_gradient(matrices), frames.rank, frames.dtype)[1]
+            matrices = matrices._replace(setup=setup)
         result = run(self, matrices, frames)
         dots = jax.tree.map(zero_tangent, result)
         data, moved = (matrices.system, frames.rhs), (tangents[0].system, tangents[1].rhs)

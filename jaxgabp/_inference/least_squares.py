@@ -30,6 +30,7 @@ from jaxgabp._matrices.normal import Normal
 from jaxgabp._matrices.systems import Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
+from jaxgabp._methods.junction_tree import JunctionTree
 from jaxgabp._numerics import finite_or_zero, real_dtype
 from jaxgabp._status import Solution
 from jaxgabp._tracing import mixed_arithmetic
@@ -47,7 +48,9 @@ def lstsq(
     x0: Any = None,
     throw: bool = False,
 ) -> Solution:
-    """Minimise ‖Ax − b‖² + ridge ‖x‖² by messages between A's rows and columns, never forming AᴴA.
+    """Minimise ‖Ax − b‖² + ridge ‖x‖² by messages between A's rows and columns.
+
+    Only `JunctionTree()` forms AᴴA.
 
     With `ridge=0` this is the exact least-squares solution, and for a wide A the one of least norm.
     A tall A of deficient rank gets a least-squares solution, but not the one of least norm.
@@ -68,7 +71,7 @@ def lstsq(
         >>> print(jaxgabp.lstsq(A, jnp.array([1.0, 2.0, 6.0])).x.round(3))
         [0.5 2.5]
     """
-    block = as_block("A", A, square=False)
+    block = as_block("A", A, square=False, method=method)
     b = as_vectors("b", b, block.shape[0], f"A has {block.shape[0]} rows")
     dtype = working_dtype(block.values, b)
     ridge = as_nonnegative("ridge", ridge, dtype)
@@ -120,6 +123,8 @@ def _solve_wide(throw: bool, matrices: Matrices, frames: Frames) -> Result:
     x = A.with_values(finite_or_zero(A.values)).adjoint().apply(w)
 
     left = None if frames.max_steps is None else frames.max_steps - dual.steps
+    if isinstance(matrices.method, JunctionTree):  # Its tree is that of the rows.
+        matrices = matrices._replace(method=DEFAULT_METHOD)
     job = lax.stop_gradient((matrices, frames._replace(x0=x, max_steps=left)))
     primal = solve_batch(*job)
     moving = x - lax.stop_gradient(x)

@@ -21,6 +21,7 @@ from jaxgabp._engine.arguments import (
 from jaxgabp._engine.devices import on_each_device
 from jaxgabp._engine.job import Matrices, Setup
 from jaxgabp._engine.solving import examine
+from jaxgabp._junction.analysis import check_batch_fits
 from jaxgabp._matrices.base import Block
 from jaxgabp._matrices.square import Square
 from jaxgabp._methods.accelerated import DEFAULT_METHOD, Accelerated, fixed_sweep
@@ -79,10 +80,11 @@ def prepare(J: Any, *, method: Method = DEFAULT_METHOD) -> Prepared:
     """
     J = J.matrix if isinstance(J, Prepared) else J
     matrix = (as_sparse_matrix("J", J) or J) if is_sparse(J) else to_device(as_array("J", J))
-    block = as_block("J", matrix, square=True)
+    block = as_block("J", matrix, square=True, method=method)
     dtype = working_dtype(block.values)
     options = check_options(dtype, block.shape[0], method, None, 0.0, None)
     batch = common_batch(options, J=block_batch(block))
+    check_batch_fits(block, batch)
     batched_method, setup = _prepare(block, method, batch)
     register_with_flax()
     return Prepared(matrix, batched_method, setup, _comparable(method))
@@ -107,6 +109,13 @@ def _comparable(method: Method) -> Method | None:
     return (
         method if all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(method)) else None
     )
+
+
+def unpacked(J: Any, method: Method) -> tuple[Any, Method]:
+    """The matrix itself, and the method that will run: a prepared J's own, unless another is given."""
+    if not isinstance(J, Prepared):
+        return J, method
+    return J.matrix, J._method if method is DEFAULT_METHOD else method
 
 
 def reusable(

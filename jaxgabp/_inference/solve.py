@@ -20,7 +20,7 @@ from jaxgabp._engine.arguments import (
 from jaxgabp._engine.job import Setup
 from jaxgabp._engine.reporting import report
 from jaxgabp._engine.solving import solve_batch
-from jaxgabp._inference.prepared import Prepared, reusable, with_rank
+from jaxgabp._inference.prepared import Prepared, reusable, unpacked, with_rank
 from jaxgabp._matrices.base import Block
 from jaxgabp._matrices.square import Square
 from jaxgabp._matrices.systems import Rhs
@@ -70,7 +70,8 @@ def solve(
         [[ 1.  1.]
          [ 1. -1.]] [ True  True]
     """
-    block = as_block("J", J.matrix if isinstance(J, Prepared) else J, square=True)
+    matrix, chosen = unpacked(J, method)
+    block = as_block("J", matrix, square=True, method=chosen)
     n = block.shape[0]
     h = as_vectors("h", h, n, f"J is {n}×{n}")
     dtype = working_dtype(block.values, h)

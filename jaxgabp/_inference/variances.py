@@ -1,5 +1,6 @@
 """Marginal variances, diag(J⁻¹). Loaded messages give those of J + Γ, so none are used here."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -25,14 +26,18 @@ from jaxgabp._engine.job import Frames, Matrices, Shared, batch_shape, map_batch
 from jaxgabp._engine.reporting import report
 from jaxgabp._engine.solving import is_trusted, solve_batch
 from jaxgabp._engine.tiles import even_share
-from jaxgabp._inference.prepared import Prepared
+from jaxgabp._inference.exact import ask, inverse_entries, prepared_tree
+from jaxgabp._inference.prepared import Prepared, unpacked
+from jaxgabp._junction.tree import TreeTooLargeError
 from jaxgabp._matrices.base import Block
 from jaxgabp._matrices.square import Square
 from jaxgabp._matrices.systems import Operator, Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD
 from jaxgabp._methods.base import Method
+from jaxgabp._methods.junction_tree import JunctionTree
 from jaxgabp._methods.precisions import settle_precisions
 from jaxgabp._numerics import nan_where, real_dtype
+from jaxgabp._sparse.matrix import is_sparse
 from jaxgabp._status import RUNNING, Status, has_answer
 from jaxgabp._tracing import is_traced, mixed_arithmetic, varying_like
 
@@ -57,10 +62,11 @@ def variances(
 
     Args:
         J: `(..., n, n)`, in any format that `solve` takes.
-        kind: `"exact"` solves once for each node, in blocks of bounded memory, and is
-            differentiable. `"bp"` is what unloaded GaBP believes: cheap, exact on trees, and
-            otherwise an approximation that may not settle. `"sampled"` solves once for each of
-            `samples` random vectors, and its error falls as 1/√samples.
+        kind: `"exact"` is differentiable. For a sparse J it takes the junction tree if that fits,
+            unless `max_steps` or another method is given. Otherwise it solves once for each node,
+            in blocks of bounded memory. `"bp"` is what unloaded GaBP believes: cheap, exact on
+            trees, and otherwise an approximation that may not settle. `"sampled"` solves once for
+            each of `samples` random vectors, and its error falls as 1/√samples.
         nodes: A list of the nodes that are wanted. The default is all.
         key: A random key, for `"sampled"`.
         samples: The number of random vectors, for `"sampled"`.
@@ -84,17 +90,52 @@ def variances(
         raise ValueError("kind='sampled' needs a random key, such as key=jax.random.key(0)")
     if not isinstance(samples, int | np.integer) or samples < 1:
         raise ValueError(f"samples must be a whole number that is at least 1, not {samples!r}")
-    block = as_block("J", J.matrix if isinstance(J, Prepared) else J, square=True)
+    tree = _tree_if_it_serves(J, method, max_steps) if kind == "exact" else None
+    matrix = J.matrix if isinstance(J, Prepared) else J
+    block = as_block("J", matrix, square=True, method=method) if tree is None else tree[0]
     n, dtype = block.shape[0], working_dtype(block.values)
     if kind == "bp" and rtol is None:
         rtol = float(jnp.finfo(dtype).eps)
     options = check_options(dtype, n, method, rtol, 0.0, max_steps)
     batch = common_batch(options, J=block_batch(block))
     nodes = _check_nodes(nodes, n)
-    result, status = _variances(block, nodes, key, options, kind, int(samples), batch, bool(throw))
+    if tree is not None and batch == block_batch(block):
+        result, status = _by_tree(*tree, nodes)
+    else:
+        result, status = _variances(
+            block, nodes, key, options, kind, int(samples), batch, bool(throw)
+        )
     what = "variances (kind='exact' needs no settled messages)" if kind == "bp" else "variances"
     result = report(result, status, options.rtol, max_steps, throw, what)
     return (result, status) if with_status else result
+
+
+def _tree_if_it_serves(J: Any, method: Method, max_steps: Any) -> tuple[Block, Any] | None:
+    """J's layout with its tree, and any factors, if that was asked for or is sure to be better."""
+    matrix, chosen = unpacked(J, method)
+    if isinstance(chosen, JunctionTree):
+        return prepared_tree(J)
+    if method != DEFAULT_METHOD or max_steps is not None or not is_sparse(matrix):
+        return None
+    with contextlib.suppress(TreeTooLargeError):
+        block, factors = prepared_tree(J)
+        if getattr(block, "cliques", None):
+            return block, factors
+    return None
+
+
+@jax.jit
+def _by_tree(block: Block, factors: Any, nodes: Array | None) -> tuple[Array, Array]:
+    entries, status = ask(inverse_entries, block, factors)
+    cliques = getattr(block, "cliques", None)
+    found = (
+        entries[..., :: block.shape[0] + 1]
+        if cliques is None
+        else entries[..., cliques.tree.diagonal]
+    ).real
+    return found if nodes is None else found.at[..., nodes].get(
+        mode="fill", fill_value=np.nan
+    ), status
 
 
 def _check_nodes(nodes: Any, n: int) -> Any:

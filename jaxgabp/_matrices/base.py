@@ -111,6 +111,10 @@ class Block(abc.ABC):
     def graph(self) -> Graph:
         """The graph of a square matrix."""
 
+    @abc.abstractmethod
+    def as_array(self) -> Array:
+        """The dense matrix."""
+
     def apply(self, v: Array) -> Array:
         """The product with `v`, in the form that is best to differentiate."""
         return self.sum_rows(self.values * self.at_columns(v))

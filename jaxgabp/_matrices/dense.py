@@ -91,7 +91,6 @@ class DenseBlock(Block):
         return diagonal_of(self.values)
 
     def as_array(self) -> Array:
-        """The matrix itself."""
         return self.values.mT if self.transposed else self.values
 
     def graph(self) -> DenseGraph:

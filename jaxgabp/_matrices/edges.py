@@ -1,13 +1,16 @@
 """The edge form: Table I of the paper, on any graph. The other layouts are tested against it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgabp._matrices.base import Messages
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""Options for indices that are known to be in range."""
 
 
 class EdgeGraph(NamedTuple):
@@ -56,7 +59,7 @@ def gather(v: Array, index: Array) -> Array:
 
 def take(v: Array, index: Array) -> Array:
     """`v[index]` along the first axis, for indices that are known to be in range."""
-    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return v.at[index].get(**IN_BOUNDS)
 
 
 def segment_sum(entries: Array, index: Array, n: int) -> Array:

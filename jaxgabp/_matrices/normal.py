@@ -62,8 +62,10 @@ def _normal_residual(A: LinearMap, Ah: LinearMap, ridge: Array, rhs: Rhs, x: Arr
 
 
 class _NormalOperator(Operator):
+    ridge: Array
+
     def __init__(self, system: Normal, block: Block, ridge: Array) -> None:
-        self.system, self.block, self._ridge = system, block, ridge
+        self.system, self.block, self.ridge = system, block, ridge
         self._forward, self._adjoint = block.products()
         self._gram = None
         if system.is_formed and isinstance(block, DenseBlock):
@@ -80,25 +82,25 @@ class _NormalOperator(Operator):
 
     def apply(self, v: Array) -> Array:
         product = self._adjoint(self._forward(v)) if self._gram is None else self._gram.apply(v)
-        return product + scaled(v, self._ridge)
+        return product + scaled(v, self.ridge)
 
     def fault(self) -> Array:
         empty = self.true_diagonal == 0
 
         def underflows() -> Array:
-            present = is_nonzero(self.block.values).astype(self._ridge.dtype)
+            present = is_nonzero(self.block.values).astype(self.ridge.dtype)
             return empty & (self.block.sum_columns(present) > 0)
 
         # A CPU reads subnormal entries as zero. Elsewhere they leave a residual in an empty row.
         lost = lax.cond(empty.any(), underflows, lambda: empty) if for_cpu() else False
         out_of_range = (lost | ~jnp.isfinite(self.true_diagonal)).any(-1, keepdims=True)
-        fault = jnp.where(self._ridge < 0, Status.NOT_POSITIVE_DEFINITE, RUNNING)
+        fault = jnp.where(self.ridge < 0, Status.NOT_POSITIVE_DEFINITE, RUNNING)
         return jnp.where(out_of_range, Status.NOT_FINITE, fault).astype(jnp.int32)
 
     def residual(self, rhs: Rhs, x: Array | None) -> Array:
         if x is None:
             return rhs.given if rhs.observed is None else self._adjoint(rhs.observed)
-        return _normal_residual(self._forward, self._adjoint, self._ridge, rhs, x)
+        return _normal_residual(self._forward, self._adjoint, self.ridge, rhs, x)
 
     def _compensated_residual(self, rhs: Rhs, x: Array | None) -> Array:
         adjoint = self.block.adjoint()
@@ -112,7 +114,7 @@ class _NormalOperator(Operator):
         misfit, lost = (-fit, 0) if rhs.observed is None else two_sum(rhs.observed, -fit)
         misfit, lost = two_sum(misfit, lost - fit_rest)
         back, back_rest = adjoint.compensated_product(misfit, lost)
-        ridge = self._ridge.astype(x.dtype)
+        ridge = self.ridge.astype(x.dtype)
         shrink, shrink_rest = product_in_pairs(ridge[..., None], x[..., None], -1)
         r, r_rest = two_sum(back, -shrink)
         r = r if rhs.potential is None else rhs.potential + r
@@ -120,7 +122,7 @@ class _NormalOperator(Operator):
 
     def terms(self, x: Array) -> Array:
         if self._gram is not None:
-            return self._gram.magnitudes().apply(abs(x)) + self._ridge * abs(x)
+            return self._gram.magnitudes().apply(abs(x)) + self.ridge * abs(x)
         # |J||x| ≥ |J(s ∘ x)| for any factors s between −1 and 1.
         return jnp.maximum(abs(self.apply(scaled(x, probe_vector(x)))), self.true_diagonal * abs(x))
 
@@ -129,7 +131,7 @@ class _NormalOperator(Operator):
             shape = (1,) * (self.diagonal.ndim - 1) + (self.block.shape[0],)
             observed = jnp.zeros(shape, self.block.values.dtype)
         return BipartiteGraph(
-            jnp.broadcast_to(self._ridge, self.diagonal.shape), self.block, observed
+            jnp.broadcast_to(self.ridge, self.diagonal.shape), self.block, observed
         )
 
     def cancelled_radius(self) -> float:

@@ -56,6 +56,8 @@ class Operator(abc.ABC):
 
     system: System
     block: Block
+    ridge: Array | None = None
+    """That of the normal equations."""
     true_diagonal: Array
     """D = diag(J)."""
     diagonal: Array

@@ -117,7 +117,7 @@ def detect(
     receiver = _Receiver(
         bits_per_symbol(constellation), bool(soft), demapping, variances, bool(throw)
     )
-    block = as_block("S", S, square=False)
+    block = as_block("S", S, square=False, method=method)
     y = as_vectors("y", y, block.shape[0], f"S is (..., chips, users) with {block.shape[0]} chips")
     dtype = _precision(block, y, receiver)
     noise_var = as_nonnegative("noise_var", noise_var, dtype)

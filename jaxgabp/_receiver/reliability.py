@@ -2,11 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgabp._matrices.base import Block
 from jaxgabp._matrices.dense import DenseBlock, diagonal_of, identity_like
 from jaxgabp._matrices.normal import Normal
 from jaxgabp._methods.doubling import invert, matmul
@@ -35,7 +33,7 @@ def exact_reliability(system: Normal, goal: Array | float, dtype: Any) -> Reliab
     """Solve for every unit vector, on the smaller of SᴴS + σ²I and SSᴴ + σ²I."""
     chips, users = system.block.shape
     noise = finite_or_zero(system.ridge)
-    S = DenseBlock(finite_or_zero(as_dense(system.block_as(dtype), noise.ndim)))
+    S = DenseBlock(finite_or_zero(system.block_as(dtype).as_array()))
     gram = (S if users <= chips else S.adjoint()).gram()
     power = diagonal_of(gram).real + noise
     unit = lax.stop_gradient(lax.rsqrt(jnp.where(power > 0, power, 1)))
@@ -69,12 +67,3 @@ def believed_reliability(system: Normal, dtype: Any) -> Reliability:
     error = jnp.where(received > 0, system.ridge / end.precision, 1)
     unsettled = jnp.where(end.change <= _BP_RTOL, 0, jnp.inf).astype(error.dtype)
     return Reliability(received / end.precision, error, unsettled)
-
-
-def as_dense(block: Block, rank: int) -> Array:
-    """The entries of any stored matrix, whose vectors have `rank` axes."""
-    if isinstance(block, DenseBlock):
-        return block.values
-    units = jnp.eye(block.shape[1], dtype=block.values.dtype)
-    column = jax.vmap(lambda unit: block.apply(lax.broadcast_to_rank(unit, rank)), out_axes=-1)
-    return column(units)

@@ -1,6 +1,7 @@
 """Sparse layouts: a list of coordinates, and the same with its pattern analysed."""
 
 import dataclasses
+import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -33,6 +34,12 @@ class _EntryList(Block):
 
     def sum_columns(self, entries: Array) -> Array:
         return segment_sum(entries, self.columns, self.shape[1])
+
+    def as_array(self) -> Array:
+        flat = segment_sum(
+            self.values, self.rows * self.shape[1] + self.columns, math.prod(self.shape)
+        )
+        return flat.reshape(*flat.shape[:-1], *self.shape)
 
 
 @pytree
@@ -88,6 +95,8 @@ class TableBlock(_EntryList):
 
     values: Array
     structure: Structure
+    cliques: Any = None
+    """The junction tree, where one was asked for."""
 
     @property
     def rows(self) -> Array:  # type: ignore[override]
@@ -112,7 +121,7 @@ class TableBlock(_EntryList):
             mirrored = gather(self.values.conj(), self._symmetric.mirror_slots)
             return dataclasses.replace(self, values=mirrored)
         new = Structure(old.columns, old.rows, old.by_column, old.by_row, None, old.shape[::-1])
-        return type(self)(self.values.conj(), new)
+        return type(self)(self.values.conj(), new, self.cliques)
 
     def diagonal(self) -> Array:
         return gather(self.values, self._symmetric.diagonal_slots)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgabp._matrices.base import Term, Unbatched
-from jaxgabp._matrices.edges import take
+from jaxgabp._matrices.edges import IN_BOUNDS, take
 from jaxgabp._numerics import abs2, scaled
 from jaxgabp._sparse.tables import (
     Index,
@@ -50,10 +50,7 @@ class Pass(Unbatched):
         def chunk(v: Array, part: tuple[Array, Array, Array]) -> tuple[Array, None]:
             nodes, columns, values = part
             (received,) = sum_columns(term, values, v, columns)
-            update = v.at[nodes].add(
-                -received, mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            return update, None
+            return v.at[nodes].add(-received, **IN_BOUNDS), None
 
         return lax.scan(chunk, varying_like(v, entries), (self.nodes, self.columns, entries))[0]
 

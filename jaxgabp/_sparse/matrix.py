@@ -11,11 +11,12 @@ from jax.experimental.sparse import BCOO, BCSR, COO, CSC, CSR
 
 from jaxgabp._arrays import as_array, to_device
 from jaxgabp._matrices.base import Block
-from jaxgabp._matrices.edges import segment_sum
+from jaxgabp._matrices.edges import gather, segment_sum
+from jaxgabp._sparse.algebra import product_terms, sum_terms
 from jaxgabp._sparse.blocks import CoordinateBlock, TableBlock
-from jaxgabp._sparse.pattern import MAX_INDEX, Pattern, cached_pattern
+from jaxgabp._sparse.pattern import MAX_INDEX, Pattern, cached_pattern, from_keys
 from jaxgabp._sparse.tables import Index, fetch, node_first, node_last
-from jaxgabp._tracing import is_traced, pytree, static
+from jaxgabp._tracing import is_traced, mixed_arithmetic, pytree, static
 
 _JaxSparse = BCOO | BCSR | COO | CSC | CSR
 
@@ -25,7 +26,8 @@ class SparseMatrix:
     """A sparse matrix, or a batch of them with one pattern. Made by `sparse`.
 
     It is a pytree whose only leaf is `values`, so `jax.vmap` and `jax.grad` take it as it is, and
-    the gradient is a `SparseMatrix` of the same pattern.
+    the gradient is a `SparseMatrix` of the same pattern. Two of them can be added, subtracted and
+    multiplied with `@`, whatever their patterns. `*` and `/` take a number, or one for each matrix.
 
     Attributes:
         values: `(..., nnz)`, in canonical CSR order: sorted, duplicates summed, both triangles.
@@ -72,13 +74,92 @@ class SparseMatrix:
         """The dense matrices, `(..., rows, columns)`."""
         return jnp.zeros(self.shape, self.dtype).at[..., self.rows, self.columns].set(self.values)
 
-    def __matmul__(self, v: Any) -> Array:
-        """The product with vectors `(..., columns)`; leading axes broadcast."""
+    def diagonal(self) -> Array:
+        """The diagonals, `(..., n)`, with zeros where nothing is stored."""
+        slots = np.full(min(self._pattern.shape), -1, np.int32)
+        slots[self.rows[self.rows == self.columns]] = np.flatnonzero(self.rows == self.columns)
+        return node_last(fetch(node_first(self.values), jnp.asarray(slots)))
+
+    __array_ufunc__ = None  # So that NumPy leaves `array * matrix` to this class.
+
+    @mixed_arithmetic
+    def __add__(self, other: Any) -> "SparseMatrix":
+        if isinstance(other, int) and other == 0:  # The start of `sum`.
+            return self
+        other = _operand("added to", other)
+        if other._pattern.shape != self._pattern.shape:
+            raise ValueError(f"matrices of shapes {self.shape} and {other.shape} cannot be added")
+        batch = jnp.broadcast_shapes(self.shape[:-2], other.shape[:-2])
+        a, b = (jnp.broadcast_to(m.values, (*batch, m.nnz)) for m in (self, other))
+        if other._pattern == self._pattern:
+            return SparseMatrix(a + b, self._pattern)
+        pattern, slots = sum_terms(self._pattern, other._pattern)
+        return SparseMatrix(
+            segment_sum(jnp.concatenate([a, b], -1), jnp.asarray(slots), len(pattern.columns)),
+            pattern,
+        )
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "SparseMatrix":
+        return SparseMatrix(-self.values, self._pattern)
+
+    def __sub__(self, other: Any) -> "SparseMatrix":
+        return self + -_operand("subtracted from", other)
+
+    def __rsub__(self, other: Any) -> "SparseMatrix":
+        return -self + other
+
+    @mixed_arithmetic
+    def __mul__(self, factor: Any) -> "SparseMatrix":
+        if is_sparse(factor):
+            raise TypeError(
+                "a SparseMatrix takes only numbers with *. For the matrix product use @"
+            )
+        if isinstance(factor, int | float | complex):
+            return SparseMatrix(self.values * factor, self._pattern)
+        factor = to_device(as_array("the factor", factor))
+        return SparseMatrix(
+            jnp.multiply(*jnp.broadcast_arrays(self.values, factor[..., None])), self._pattern
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "SparseMatrix":
+        return self * (1 / divisor)
+
+    @mixed_arithmetic
+    def __matmul__(self, v: Any) -> Any:
+        """The product with vectors `(..., columns)` or a sparse matrix; leading axes broadcast."""
+        if is_sparse(v):
+            other = _operand("multiplied with", v)
+            if other.shape[-2] != self.shape[-1]:
+                raise ValueError(
+                    f"matrices of shapes {self.shape} and {other.shape} have no product"
+                )
+            pattern, left, right, target = product_terms(self._pattern, other._pattern)
+            factors = jnp.broadcast_arrays(
+                gather(self.values, jnp.asarray(left)), gather(other.values, jnp.asarray(right))
+            )
+            return SparseMatrix(
+                segment_sum(jnp.multiply(*factors), jnp.asarray(target), len(pattern.columns)),
+                pattern,
+            )
         v, (rows, columns) = to_device(as_array("v", v)), self._pattern.shape
         if v.shape[-1:] != (columns,):
             raise ValueError(f"the vector must have shape (..., {columns}), not {v.shape}")
         terms = jnp.multiply(*jnp.broadcast_arrays(self.values, v[..., self.columns]))
         return segment_sum(terms, jnp.asarray(self.rows), rows)
+
+
+def _operand(verb: str, other: Any) -> SparseMatrix:
+    matrix = as_sparse_matrix("the other matrix", other) if is_sparse(other) else None
+    if matrix is None:
+        raise TypeError(
+            f"only a sparse matrix with its pattern on the host can be {verb} a SparseMatrix, not "
+            f"{type(other).__name__}. For a diagonal, use laplacian([], size=n, diagonal=d)"
+        )
+    return matrix
 
 
 def sparse(J: Any) -> SparseMatrix:
@@ -117,12 +198,12 @@ def sparse_block(name: str, J: Any, square: bool) -> Block:
     return _traced_coordinates(_as_bcoo(name, J)) if matrix is None else to_block(matrix, square)
 
 
-def to_block(matrix: SparseMatrix, square: bool) -> TableBlock:
-    """The layout for ordered sweeps if `square`, and else for the bipartite graph."""
+def to_block(matrix: SparseMatrix, square: bool, ordered: bool = True) -> TableBlock:
+    """The layout for the graph of J if `square`, and else for the bipartite graph."""
     pattern = matrix._pattern
     if not square or pattern.shape[0] != pattern.shape[1] or 0 in pattern.shape:
         return TableBlock(matrix.values, pattern.rectangular)
-    structure, origin = pattern.square
+    structure, origin = pattern.square if ordered else pattern.unordered
     if origin is None:
         return TableBlock(matrix.values, structure)
     return TableBlock(node_last(fetch(node_first(matrix.values), origin)), structure)
@@ -143,7 +224,7 @@ def as_sparse_matrix(name: str, J: Any) -> SparseMatrix | None:
         return _from_dense(name, np.asarray(as_array(name, J)))
     if J.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but its shape is {J.shape}")
-    _check_size(name, J.shape, J.nnz)
+    check_size(name, J.shape, J.nnz)
     canonical = scipy.sparse.csr_array(J, copy=True)
     canonical.sum_duplicates()
     pattern = cached_pattern(Pattern(_ints(J.shape), canonical.indptr, canonical.indices))
@@ -154,16 +235,12 @@ def _ints(shape: tuple[Any, ...]) -> tuple[int, int]:
     return int(shape[-2]), int(shape[-1])
 
 
-def _check_size(name: str, shape: tuple[int, ...], entries: int) -> None:
+def check_size(name: str, shape: tuple[int, ...], entries: int) -> None:
+    """Refuse what 32-bit indices cannot hold."""
     if 2 * (max(shape[-2:]) + entries) > MAX_INDEX:
         raise ValueError(
             f"{name} has shape {shape} and {entries} entries: too large for 32-bit indices"
         )
-
-
-def _from_keys(shape: tuple[int, int], keys: Index) -> Pattern:
-    rows, columns = np.divmod(keys, max(shape[1], 1))
-    return cached_pattern(Pattern(shape, np.searchsorted(rows, np.arange(shape[0] + 1)), columns))
 
 
 def _from_dense(name: str, dense: Any) -> SparseMatrix:
@@ -171,7 +248,7 @@ def _from_dense(name: str, dense: Any) -> SparseMatrix:
         raise ValueError(f"{name} must be a matrix, but its shape is {dense.shape}")
     keys = np.flatnonzero((dense != 0).any(tuple(range(dense.ndim - 2))))
     flat = dense.reshape(*dense.shape[:-2], dense.shape[-2] * dense.shape[-1])
-    return SparseMatrix(to_device(flat[..., keys]), _from_keys(_ints(dense.shape), keys))
+    return SparseMatrix(to_device(flat[..., keys]), from_keys(_ints(dense.shape), keys))
 
 
 def _as_bcoo(name: str, J: Any) -> Any:
@@ -186,7 +263,7 @@ def _as_bcoo(name: str, J: Any) -> Any:
             f"{name} must have just its last two axes sparse, but it has n_batch={J.n_batch} and "
             f"n_dense={J.n_dense}. Build it with n_batch={max(J.ndim - 2, 0)} and n_dense=0"
         )
-    _check_size(name, J.shape, J.nse)
+    check_size(name, J.shape, J.nse)
     return J.to_bcoo() if isinstance(J, BCSR) else J
 
 
@@ -202,7 +279,7 @@ def _from_bcoo(J: Any) -> SparseMatrix:
     slots = np.where(keys >= 0, np.searchsorted(stored, keys), len(stored)).astype(np.int32)
     data = jnp.broadcast_to(J.data, (*J.shape[:-2], J.nse))
     return SparseMatrix(
-        segment_sum(data, jnp.asarray(slots), len(stored)), _from_keys(shape, stored)
+        segment_sum(data, jnp.asarray(slots), len(stored)), from_keys(shape, stored)
     )
 
 

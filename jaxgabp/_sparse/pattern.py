@@ -1,5 +1,6 @@
 """A sparsity pattern, analysed once on the host."""
 
+import dataclasses
 import functools
 import hashlib
 from typing import Any
@@ -39,6 +40,11 @@ class Pattern:
         return f"Pattern(shape={self.shape}, nnz={len(self.columns)})"
 
     @property
+    def keys(self) -> Index:
+        """row · columns + column, for each entry."""
+        return self.rows.astype(np.int64) * self.shape[1] + self.columns
+
+    @property
     def rows(self) -> Index:
         """The row of each entry."""
         return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
@@ -46,36 +52,66 @@ class Pattern:
     @functools.cached_property
     def rectangular(self) -> Structure:
         """The tables for products with the matrix and its adjoint."""
-        rows, flipped = self.rows, _numbered(self).T.tocsr().tocoo()
+        rows, (flipped, slots) = self.rows, transposed(self)
         by_row = build_table(rows, self.columns, np.arange(len(rows)), self.shape[0])
-        by_column = build_table(flipped.row, flipped.col, flipped.data - 1, self.shape[1])
+        by_column = build_table(flipped.rows, flipped.columns, slots, self.shape[1])
         row_of, column_of = as_indices(rows, self.columns)
-        return _on_device(Structure(row_of, column_of, by_row, by_column, None, self.shape))
+        return on_device(Structure(row_of, column_of, by_row, by_column, None, self.shape))
 
     @functools.cached_property
-    def square(self) -> tuple[Structure, Array | None]:
-        """The structure of the pattern once it is symmetric and has a full diagonal.
+    def completed(self) -> tuple["Pattern", Index | None]:
+        """The pattern once it is symmetric and has a full diagonal.
 
         If that took more entries, the second result gives each one's slot here, or −1.
         """
         n, numbered = self.shape[0], _numbered(self)
-        rows, columns, flipped = self.rows, self.columns, numbered.T.tocsr()
-        off = rows != columns
-        if off.size - off.sum() < n or not np.array_equal(flipped.indices, columns):
-            # Quarters mark the added entries, and leave the slot numbers in the whole part.
-            padded = numbered + 0.25 * (flipped > 0) + 0.25 * scipy.sparse.identity(n, format="csr")
-            padded.sort_indices()
-            (origin,) = as_indices(padded.data.astype(np.int64) - 1)
-            return Pattern(self.shape, padded.indptr, padded.indices).square[0], _on_device(origin)
-        slots = np.arange(len(rows), dtype=np.int32)
-        diagonal, mirror, lower = as_indices(slots[~off], flipped.data - 1, slots[rows > columns])
-        schedule = _schedule(rows[off], columns[off], slots[off], n)
-        row_of, column_of = as_indices(rows, columns)
-        by_row, symmetric = (
-            build_table(rows, columns, slots, n),
-            Symmetric(diagonal, mirror, lower, schedule),
-        )
-        return _on_device(Structure(row_of, column_of, by_row, None, symmetric, self.shape)), None
+        flipped = numbered.T.tocsr()
+        if (self.rows == self.columns).sum() == n and np.array_equal(flipped.indices, self.columns):
+            return self, None
+        # Quarters mark the added entries, and leave the slot numbers in the whole part.
+        padded = numbered + 0.25 * (flipped > 0) + 0.25 * scipy.sparse.identity(n, format="csr")
+        padded.sort_indices()
+        return Pattern(self.shape, padded.indptr, padded.indices), padded.data.astype(np.int32) - 1
+
+    @functools.cached_property
+    def unordered(self) -> tuple[Structure, Array | None]:
+        """The structure of the completed pattern, and the slots that its entries come from."""
+        pattern, origin = self.completed
+        rows, columns, slots = pattern.rows, pattern.columns, np.arange(len(pattern.columns))
+        mirror = transposed(pattern)[1]
+        symmetric = Symmetric(
+            *as_indices(slots[rows == columns], mirror, slots[rows > columns]), None
+        )  # type: ignore[call-arg]
+        by_row = build_table(rows, columns, slots, self.shape[0])
+        return on_device(
+            (Structure(*as_indices(rows, columns), by_row, None, symmetric, self.shape), origin)
+        )  # type: ignore[call-arg, arg-type]
+
+    @functools.cached_property
+    def square(self) -> tuple[Structure, Array | None]:
+        """The same with the order for ordered sweeps."""
+        (structure, origin), pattern = self.unordered, self.completed[0]
+        slots = np.flatnonzero(pattern.rows != pattern.columns)
+        schedule = _schedule(pattern.rows[slots], pattern.columns[slots], slots, self.shape[0])
+        symmetric = dataclasses.replace(structure.symmetric, schedule=on_device(schedule))  # type: ignore[type-var]
+        return dataclasses.replace(structure, symmetric=symmetric), origin
+
+    @functools.cached_property
+    def trees(self) -> dict[str, Any]:
+        """The junction trees that have been found for it."""
+        return {}
+
+
+def transposed(pattern: Pattern) -> tuple[Pattern, Index]:
+    """The pattern of the transpose, and the slot that each of its entries comes from."""
+    flipped = _numbered(pattern).T.tocsr()
+    return Pattern(pattern.shape[::-1], flipped.indptr, flipped.indices), flipped.data - 1
+
+
+def from_keys(shape: tuple[int, int], keys: Index) -> Pattern:
+    """The pattern of sorted, distinct keys row · columns + column."""
+    rows, columns = np.divmod(keys, max(shape[1], 1))
+    return cached_pattern(Pattern(shape, np.searchsorted(rows, np.arange(shape[0] + 1)), columns))
 
 
 def _numbered(pattern: Pattern) -> Any:
@@ -93,13 +129,13 @@ def _schedule(rows: Index, columns: Index, slots: Index, n: int) -> Any:
     return build_many_colours(rows, columns, slots, greedy_colours(rows, columns, n))
 
 
-def _on_device(tree: Any) -> Any:
-    # The result is cached, so it must be concrete even when first asked for under `jit`.
+def on_device(tree: Any) -> Any:
+    """Concrete arrays, even when first asked for under `jit`, so that they can be cached."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(tree)
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=8)
 def cached_pattern(pattern: Pattern) -> Pattern:
     """An equal pattern from a recent call, with its analysis, or else `pattern` itself."""
     return pattern

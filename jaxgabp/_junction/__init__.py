@@ -1,0 +1,1 @@
+"""Junction trees: exact GaBP between cliques, which is multifrontal Cholesky factorisation."""

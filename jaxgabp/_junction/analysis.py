@@ -1,0 +1,98 @@
+"""Attach a junction tree to a stored matrix. Each pattern's is found once, and kept with it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgabp._junction.tree import Tree, build_tree, check_fits
+from jaxgabp._matrices.base import Block, Unbatched
+from jaxgabp._matrices.dense import DenseBlock, identity_like
+from jaxgabp._matrices.edges import gather, segment_sum
+from jaxgabp._sparse.algebra import product_terms
+from jaxgabp._sparse.blocks import TableBlock
+from jaxgabp._sparse.matrix import SparseMatrix, to_block
+from jaxgabp._sparse.pattern import Pattern, on_device, transposed
+from jaxgabp._sparse.tables import as_indices
+from jaxgabp._tracing import pytree
+
+MOST_DENSIFIED = 4096
+"""A traced pattern cannot be analysed. Up to this size it is taken for one clique."""
+
+
+@pytree
+class Cliques(Unbatched):
+    """The tree of J. For J = AᴴA, also which two entries of A make each term of each entry of J."""
+
+    tree: Tree
+    left: Array | None = None
+    right: Array | None = None
+    target: Array | None = None
+
+
+def with_cliques(matrix: SparseMatrix, square: bool, dtype: Any) -> TableBlock:
+    """The layout of `matrix` with the tree of J itself, or else of the smaller normal equations."""
+    block, pattern = to_block(matrix, square, ordered=False), matrix._pattern
+    if 0 in pattern.shape:
+        return block
+    name = "square" if square else "normal"
+    if name not in pattern.trees:
+        pattern.trees[name] = on_device(
+            Cliques(_tree_of(pattern.completed[0])) if square else _of_normal_equations(pattern)
+        )
+    tree = pattern.trees[name].tree
+    check_fits(tree.largest, tree.entries, np.dtype(dtype).itemsize)
+    return dataclasses.replace(block, cliques=pattern.trees[name])
+
+
+def check_batch_fits(block: Block, batch: tuple[int, ...]) -> None:
+    """Refuse a batch whose trees, all at once, are too large."""
+    cliques = getattr(block, "cliques", None)
+    if cliques is not None:
+        count = math.prod(size for size in batch if isinstance(size, int))
+        check_fits(cliques.tree.largest, cliques.tree.entries, count * block.values.dtype.itemsize)
+
+
+def _tree_of(pattern: Pattern) -> Tree:
+    return build_tree(pattern.rows, pattern.columns, transposed(pattern)[1], pattern.shape[0])
+
+
+def _of_normal_equations(A: Pattern) -> Cliques:
+    slots, (At, flipped_slots) = np.arange(len(A.columns)), transposed(A)
+    if A.shape[0] < A.shape[1]:
+        A, At, slots, flipped_slots = At, A, flipped_slots, slots
+    lengths = np.diff(A.indptr).astype(np.int64)  # Each row of A is a clique.
+    check_fits(int(lengths.max()), int((lengths**2).sum()), 64, at_least=True)
+    product, left, right, target = product_terms(At, A)
+    pattern, origin = product.completed
+    if origin is not None:  # An empty column has gained a diagonal entry.
+        target = np.flatnonzero(origin >= 0)[target]
+    return Cliques(_tree_of(pattern), *as_indices(flipped_slots[left], slots[right], target))
+
+
+def tree_and_values(block: Block, ridge: Array | None = None) -> tuple[Tree | None, Array]:
+    """The tree and the entries of J: the block itself, or with `ridge`, its normal equations'."""
+    cliques = getattr(block, "cliques", None)
+    if cliques is None:
+        if not isinstance(block, DenseBlock) and math.prod(block.shape) > MOST_DENSIFIED**2:
+            raise TypeError(
+                "a junction tree needs the pattern on the host, but it is traced here. Call "
+                "sparse() outside jit, and use .with_values() inside"
+            )
+        dense = DenseBlock(block.as_array())
+        if ridge is None:
+            return None, dense.values
+        gram = dense.gram()
+        return None, gram + ridge[..., None] * identity_like(gram)
+    if ridge is None:
+        return cliques.tree, block.values
+    terms = gather(block.values, cliques.left).conj() * gather(block.values, cliques.right)
+    on_diagonal = jnp.broadcast_to(
+        cliques.tree.rows == cliques.tree.columns, (*ridge.shape[:-1], len(cliques.tree.rows))
+    )
+    return cliques.tree, segment_sum(terms, cliques.target, len(cliques.tree.rows)) + jnp.where(
+        on_diagonal, ridge, 0
+    )
