@@ -23,6 +23,7 @@ SUITES = {
     "collection": "collection.suite",
     "accuracy": "accuracy.suite",
     "sionna": "sionna_peer.suite",
+    "receivers": "sionna_peer.receivers_suite",
     "gpu": "gpu_plan.suite",
     "picture": "picture.suite",
 }

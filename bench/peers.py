@@ -61,6 +61,29 @@ def soft_receiver(S: Any, y: Any) -> tuple[Any, ...]:
     return x, unbiased, spread, jnp.concatenate([sign, outer], -1)
 
 
+def expectation_propagation(S: Any, y: Any, noise: float) -> Any:
+    """Max-log 16-QAM LLRs after ten Gaussian steps, each by Cholesky on the real system."""
+    G, h = 2 * S.conj().T @ S / noise, 2 * y @ S.conj() / noise
+    G, h = jnp.block([[G.real, -G.imag], [G.imag, G.real]]), jnp.concatenate([h.real, h.imag])
+    levels = jnp.array([1.0, 3.0, -1.0, -3.0]) / 10**0.5
+
+    def refit(sites: Any, _: None) -> tuple[Any, Any]:
+        precision, pull = sites
+        covariance = cholesky(G + jnp.diag(precision), jnp.eye(len(h)))
+        sharpness = jnp.maximum(1 / covariance.diagonal() - precision, 1e-6)
+        potential = covariance @ (h + pull) / covariance.diagonal() - pull
+        logits = levels * (potential[:, None] - levels * sharpness[:, None] / 2)
+        mean = jax.nn.softmax(logits) @ levels
+        variance = jnp.maximum(jax.nn.softmax(logits) @ levels**2 - mean**2, 1e-6)
+        step = 0.1 * (1 / variance > sharpness)
+        wanted = jnp.stack([1 / variance - sharpness, mean / variance - potential])
+        return sites + step * (wanted - sites), logits
+
+    p = jax.lax.scan(refit, jnp.stack([0 * h + 2, 0 * h]), length=10)[1][-1]
+    bits = p[:, 2:].max(1) - p[:, :2].max(1), p[:, 1::2].max(1) - p[:, ::2].max(1)
+    return jnp.stack(bits).reshape(4, -1).T
+
+
 def tiled(function: Callable[..., Any], frame_bytes: int) -> Callable[..., Any]:
     """`jax.vmap(function)` over tiles that stay in cache."""
     size = max(1, (2**18 - 1) // frame_bytes)

@@ -42,13 +42,18 @@ def correlation(
     return S.mT @ S + noise * jnp.eye(users, dtype=S.dtype), jnp.einsum("fcu,fc->fu", S, y)
 
 
-def mimo(frames: int, antennas: int, users: int) -> tuple[Any, Any]:
-    """Rayleigh channels, and received 16-QAM frames."""
+def mimo_frames(frames: int, antennas: int, users: int, noise: float) -> tuple[Any, Any, Any]:
+    """Rayleigh channels, received 16-QAM frames, and the bits that were sent."""
     keys = jax.random.split(jax.random.key(0), 3)
     S = jax.random.normal(keys[0], (frames, antennas, users), jnp.complex64) / antennas**0.5
-    sent = gb.modulate(jax.random.bernoulli(keys[1], shape=(frames, users, 4)), "16qam")
-    hiss = NOISE**0.5 * jax.random.normal(keys[2], (frames, antennas), jnp.complex64)
-    return S, jnp.einsum("fcu,fu->fc", S, sent) + hiss
+    bits = jax.random.bernoulli(keys[1], shape=(frames, users, 4))
+    hiss = noise**0.5 * jax.random.normal(keys[2], (frames, antennas), jnp.complex64)
+    return S, jnp.einsum("fcu,fu->fc", S, gb.modulate(bits, "16qam")) + hiss, np.asarray(bits)
+
+
+def mimo(frames: int, antennas: int, users: int) -> tuple[Any, Any]:
+    """The channels and the frames alone."""
+    return mimo_frames(frames, antennas, users, NOISE)[:2]
 
 
 def grid(side: int, seed: int = 0) -> Any:

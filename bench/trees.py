@@ -24,14 +24,20 @@ TREE = gb.JunctionTree()
 
 def lattice(side: int, dimensions: int = 2, shift: float = 1e-6) -> Any:
     """The Laplacian of a grid, plus `shift` I."""
-    line = sp.diags_array([-1.0, np.r_[1, [2.0] * (side - 2), 1], -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    return sp.csr_array(functools.reduce(sp.kronsum, [line] * dimensions) + shift * sp.eye_array(side**dimensions))
+    line = sp.diags_array(
+        [-1.0, np.r_[1, [2.0] * (side - 2), 1], -1.0], offsets=[-1, 0, 1], shape=(side, side)
+    )
+    return sp.csr_array(
+        functools.reduce(sp.kronsum, [line] * dimensions) + shift * sp.eye_array(side**dimensions)
+    )
 
 
 def smoother(steps: int) -> Any:
     """The precision of a track with position and velocity in the plane, whose positions are seen."""
     motion = np.kron(np.eye(2), [[1, 1], [0, 1]])
-    noise = sp.kron(sp.eye_array(steps - 1, steps, k=1), np.eye(4)) - sp.kron(sp.eye_array(steps - 1, steps), motion)
+    noise = sp.kron(sp.eye_array(steps - 1, steps, k=1), np.eye(4)) - sp.kron(
+        sp.eye_array(steps - 1, steps), motion
+    )
     return sp.csr_array(100 * noise.T @ noise + sp.diags_array(np.tile([1.0, 1e-3], 2 * steps)))
 
 
@@ -48,13 +54,22 @@ def _timed(*functions: Any, values: Any) -> list[float]:
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
-def _lines(name: str, J: Any, gradient: bool = False, variances: bool = False) -> Iterator[list[Any]]:
+def _lines(
+    name: str, J: Any, gradient: bool = False, variances: bool = False
+) -> Iterator[list[Any]]:
     J.sort_indices()
     start, h = time.perf_counter(), J @ np.random.default_rng(0).standard_normal(J.shape[0])
     matrix = gb.sparse(J)
     as_block("J", matrix, square=True, method=TREE)
-    analysis, values, upper = time.perf_counter() - start, matrix.values, matrix.rows <= matrix.columns
-    indices, slots = (jnp.asarray(matrix.rows[upper]), jnp.asarray(matrix.columns[upper])), np.flatnonzero(upper)
+    analysis, values, upper = (
+        time.perf_counter() - start,
+        matrix.values,
+        matrix.rows <= matrix.columns,
+    )
+    indices, slots = (
+        (jnp.asarray(matrix.rows[upper]), jnp.asarray(matrix.columns[upper])),
+        np.flatnonzero(upper),
+    )
     values_of = functools.partial(jnp.take, indices=slots)
 
     def line(what: str, ours: Any, theirs: Any, check: Any) -> list[Any]:
@@ -64,28 +79,52 @@ def _lines(name: str, J: Any, gradient: bool = False, variances: bool = False) -
         error = check(found, peer(values))
         assert error < 1e-7, f"{name}, {what}: {error}"
         own, other = _timed(ours, peer, values=values)
-        return [f"{name}: {what}", figure(1e3 * own), figure(1e3 * other), figure(other / own), f"{analysis:.1f}", f"{first - own:.1f}"]
+        return [
+            f"{name}: {what}",
+            figure(1e3 * own),
+            figure(1e3 * other),
+            figure(other / own),
+            f"{analysis:.1f}",
+            f"{first - own:.1f}",
+        ]
 
     def solve(v: Any) -> Any:
         return gb.solve(matrix.with_values(v), h, method=TREE).x
 
     memory = matrix._pattern.trees["square"].tree.entries * 8
-    yield [*line("solve", solve, lambda v: sparsax.solve(*indices, values_of(v), h), lambda x, _: relative(J @ np.asarray(x) - h, h)), f"{memory / 1e6:,.0f}"]
+    yield [
+        *line(
+            "solve",
+            solve,
+            lambda v: sparsax.solve(*indices, values_of(v), h),
+            lambda x, _: relative(J @ np.asarray(x) - h, h),
+        ),
+        f"{memory / 1e6:,.0f}",
+    ]
     if gradient:
-        yield [*line(
-            "logdet and gradient",
-            jax.jit(jax.value_and_grad(lambda v: gb.logdet(matrix.with_values(v)))),
-            jax.value_and_grad(lambda v: sparsax.logdet(*indices, values_of(v), len(h))),
-            lambda a, b: max(abs(a[0] / b[0] - 1), relative((a[1] * (2 - (matrix.rows == matrix.columns)) - b[1])[upper], b[1])),
-        ), ""]
+        yield [
+            *line(
+                "logdet and gradient",
+                jax.jit(jax.value_and_grad(lambda v: gb.logdet(matrix.with_values(v)))),
+                jax.value_and_grad(lambda v: sparsax.logdet(*indices, values_of(v), len(h))),
+                lambda a, b: max(
+                    abs(a[0] / b[0] - 1),
+                    relative((a[1] * (2 - (matrix.rows == matrix.columns)) - b[1])[upper], b[1]),
+                ),
+            ),
+            "",
+        ]
     if variances:
         own = np.flatnonzero((matrix.rows == matrix.columns)[upper])
-        yield [*line(
-            "variances",
-            lambda v: gb.variances(matrix.with_values(v)),
-            lambda v: sparsax.selinv(*indices, values_of(v), len(h))[own],
-            lambda a, b: relative(a - b, b),
-        ), ""]
+        yield [
+            *line(
+                "variances",
+                lambda v: gb.variances(matrix.with_values(v)),
+                lambda v: sparsax.selinv(*indices, values_of(v), len(h))[own],
+                lambda a, b: relative(a - b, b),
+            ),
+            "",
+        ]
     sparsax.clear_cache()
     jax.clear_caches()
 
@@ -112,7 +151,9 @@ def large_suite() -> None:
         yield _lines("1024² grid", lattice(1024))
         yield _lines("32³ grid", lattice(32, 3))
         yield _lines("Kalman smoother, 100,000 steps", smoother(100_000))
-        for name in ("1138_bus", "bcsstk14", "bcsstk16", "nos7", "USCounties") if DATA.is_dir() else ():
+        for name in (
+            ("1138_bus", "bcsstk14", "bcsstk16", "nos7", "USCounties") if DATA.is_dir() else ()
+        ):
             yield _lines(name, public_matrix(name))
 
     _table("Junction trees of other graphs", cases())

@@ -20,6 +20,7 @@ from jaxgabp._methods.junction_tree import JunctionTree
 from jaxgabp._methods.plain import Plain
 from jaxgabp._methods.single_loop import SingleLoop
 from jaxgabp._receiver.constellations import bits_per_symbol, modulate
+from jaxgabp._receiver.demapping import demap
 from jaxgabp._receiver.detection import Detection, detect
 from jaxgabp._receiver.error_rates import ErrorRate, Simulation
 from jaxgabp._receiver.simulation import simulate
@@ -62,6 +63,7 @@ __all__ = [  # noqa: RUF022 - grouped by topic
     "detect",
     "Detection",
     "modulate",
+    "demap",
     "bits_per_symbol",
     "codes",
     # Error rates

@@ -74,6 +74,7 @@ def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T)
     )
 
 
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 _FOR_CPU = contextvars.ContextVar("for_cpu", default=False)
 
 
@@ -85,7 +86,6 @@ def for_cpu() -> bool:
 @contextlib.contextmanager
 def lowering_for_cpu() -> Iterator[None]:
     """The scope in which `for_cpu` is true. Only the seam's lowering knows the platform."""
-    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
     token = _FOR_CPU.set(True)
     try:
         with enable_x64(True):

@@ -16,7 +16,7 @@ from jaxgabp._learning.unrolled import History
 from jaxgabp._matrices.square import Square
 from jaxgabp._methods.double_loop import DoubleLoop
 from jaxgabp._methods.loading import automatic_loading, dominant_loading
-from jaxgabp._receiver.error_rates import Simulation
+from jaxgabp._receiver.error_rates import ErrorRate, Simulation
 from jaxgabp._tracing import mixed_arithmetic
 
 try:
@@ -27,22 +27,27 @@ except ImportError as error:
 __all__ = ["convergence", "error_rates", "loading_tradeoff"]
 
 
-def _axes(ax: Any, x_label: str, y_label: str) -> Any:
+def _axes(ax: Any, x_label: str, y_label: str, title: str | None = None) -> Any:
     ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1] if ax is None else ax
     ax.set(xlabel=x_label, ylabel=y_label, yscale="log")
+    if title is not None:
+        ax.set_title(title)
     ax.grid(alpha=0.3)
     return ax
 
 
-def convergence(histories: Mapping[str, Any], *, ax: Any = None, xlabel: str = "sweep") -> Any:
+def convergence(
+    histories: Mapping[str, Any], *, ax: Any = None, xlabel: str = "sweep", title: str | None = None
+) -> Any:
     """Residual against sweep, with a line for each label. A batch shows its median.
 
     Args:
         histories: For each label, a `History` from `unroll`, or residuals `(..., sweeps)`.
         ax: Matplotlib axes.
         xlabel: What one entry of a history stands for.
+        title: Above the axes.
     """
-    ax = _axes(ax, xlabel, "relative residual")
+    ax = _axes(ax, xlabel, "relative residual", title)
     for label, history in histories.items():
         residuals = np.asarray(history.residuals if isinstance(history, History) else history)
         typical = np.median(residuals.reshape(-1, residuals.shape[-1]), axis=0)
@@ -51,55 +56,85 @@ def convergence(histories: Mapping[str, Any], *, ax: Any = None, xlabel: str = "
     return ax
 
 
-def error_rates(simulation: Simulation, *, ax: Any = None, with_theory: bool = True) -> Any:
+def error_rates(
+    simulation: Simulation | Sequence[Simulation] | Mapping[str, Simulation],
+    *,
+    ax: Any = None,
+    with_theory: bool = True,
+    title: str | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Any:
     """Bit error rates with their intervals: against Eb/N0, or against load if only that varies.
 
     A point with no errors shows its upper bound as a triangle, and a cross marks failed frames.
 
     Args:
-        simulation: The result of `simulate`.
+        simulation: The result of `simulate`, a list of them, or a mapping from their names.
         ax: Matplotlib axes.
-        with_theory: Add the Tse-Hanly curve where it applies: BPSK on random codes.
+        with_theory: Add the Tse-Hanly curve where it applies: BPSK on random codes of equal power.
+        title: Above the axes.
+        labels: What the legend calls each detector.
     """
-    points = simulation.points
-    if not points:
+    if isinstance(simulation, Simulation):
+        simulation = {"": simulation}
+    elif not isinstance(simulation, Mapping):
+        simulation = {f"run {k + 1}": run for k, run in enumerate(simulation)}
+    if not simulation or not all(run.points for run in simulation.values()):
         raise ValueError("the simulation has no finished points to plot")
-    by_load = len({p.ebn0_db for p in points}) == 1 < len({p.users for p in points})
-    ax = _axes(ax, "load (users per chip)" if by_load else "Eb/N0 (dB)", "bit error rate")
+    runs = [run.points for run in simulation.values()]
+    by_load = all(len({p.ebn0_db for p in run}) == 1 for run in runs) and any(
+        len({p.users for p in run}) > 1 for run in runs
+    )
+    ax = _axes(ax, "load (users per chip)" if by_load else "Eb/N0 (dB)", "bit error rate", title)
     along, fixed = ("load", "ebn0_db") if by_load else ("ebn0_db", "load")
-    settings = sorted({getattr(p, fixed) for p in points})
-    for setting in settings:
-        suffix = f", load {setting:.3g}" if len(settings) > 1 else ""
-        group = sorted(
-            (p for p in points if getattr(p, fixed) == setting), key=lambda p: getattr(p, along)
-        )
-        for detector in dict.fromkeys(p.detector for p in group):
-            rows = [
-                (getattr(p, along), p.ber, p.ber_low, p.ber_high, p.failed)
-                for p in group
-                if p.detector == detector
-            ]
-            x, rate, low, high, failed = np.array(rows).T
-            seen, spread = np.where(rate > 0, rate, np.nan), (rate - low, high - rate)
-            colour = ax.errorbar(x, seen, spread, marker="o", ms=4, label=detector + suffix)[
-                0
-            ].get_color()
-            ax.plot(x[rate == 0], high[rate == 0], "v", color=colour)
-            if failed.any():
-                ax.plot(
-                    x[failed > 0],
-                    seen[failed > 0],
-                    "x",
-                    ms=11,
-                    color=colour,
-                    label=f"{detector}: failed frames",
+    theories = []
+    for name, points in zip(simulation, runs, strict=True):
+        settings = sorted({getattr(p, fixed) for p in points})
+        for setting in settings:
+            group = sorted(
+                (p for p in points if getattr(p, fixed) == setting), key=lambda p: getattr(p, along)
+            )
+            for detector in dict.fromkeys(p.detector for p in group):
+                words = (
+                    (labels or {}).get(detector, detector),
+                    name,
+                    f"load {setting:.3g}" * (len(settings) > 1),
                 )
-        if with_theory and (points[0].channel, points[0].constellation) == ("random", "bpsk"):
-            x = np.linspace(getattr(group[0], along), getattr(group[-1], along), 100)
-            curve = theory.tse_hanly_ber(**{along: x, fixed: setting})
-            ax.plot(x, curve, "k--", lw=1, label="Tse-Hanly" if setting == settings[0] else None)
+                _curve(
+                    ax,
+                    [p for p in group if p.detector == detector],
+                    along,
+                    ", ".join(filter(None, words)),
+                )
+            if with_theory and (group[0].channel, group[0].constellation, group[0].near_far_db) == (
+                "random",
+                "bpsk",
+                0,
+            ):
+                x = np.linspace(getattr(group[0], along), getattr(group[-1], along), 100)
+                theories.append((x, theory.tse_hanly_ber(**{along: x, fixed: setting})))
+    for k, (x, curve) in enumerate(theories):
+        ax.plot(x, curve, "k--", lw=1, label=None if k else "Tse-Hanly")
     ax.legend()
     return ax
+
+
+def _curve(ax: Any, points: list[ErrorRate], along: str, label: str) -> None:
+    x, rate, low, high, failed = np.array(
+        [(getattr(p, along), p.ber, p.ber_low, p.ber_high, p.failed) for p in points]
+    ).T
+    seen, spread = np.where(rate > 0, rate, np.nan), (rate - low, high - rate)
+    colour = ax.errorbar(x, seen, spread, marker="o", ms=4, label=label)[0].get_color()
+    ax.plot(x[rate == 0], high[rate == 0], "v", color=colour)
+    if failed.any():
+        ax.plot(
+            x[failed > 0],
+            seen[failed > 0],
+            "x",
+            ms=11,
+            color=colour,
+            label=f"{label}: failed frames",
+        )
 
 
 def loading_tradeoff(
@@ -110,6 +145,7 @@ def loading_tradeoff(
     inner_rtol: float = DoubleLoop.inner_rtol,  # type: ignore[assignment]
     rtol: float | None = None,
     ax: Any = None,
+    title: str | None = None,
 ) -> Any:
     """`DoubleLoop`'s work against its loading, as in the paper's Figures 3 and 4, with `"auto"`.
 
@@ -120,6 +156,7 @@ def loading_tradeoff(
         inner_rtol: As for `DoubleLoop`.
         rtol: As for `solve`.
         ax: Matplotlib axes.
+        title: Above the axes.
     """
     block = as_block("J", J, square=True)
     if block_batch(block) or np.ndim(h) != 1:
@@ -138,7 +175,7 @@ def loading_tradeoff(
         np.where(found.converged, count, np.nan) for count in (found.steps, found.sweeps)
     )
 
-    ax = _axes(ax, "loading, as a multiple of the diagonally dominant one", "count")
+    ax = _axes(ax, "loading, as a multiple of the diagonally dominant one", "count", title)
     ax.plot(fractions, sweeps, "o-", label="sweeps in all")
     ax.plot(fractions, steps, "s-", label="outer steps")
     ax.plot(fractions, sweeps / steps, "^-", label="sweeps per outer step")

@@ -21,12 +21,13 @@ from systems import (
 )
 
 import jaxgabp as gb
-from jaxgabp._receiver.constellations import CONSTELLATIONS, log_likelihood_ratios, nearest_bits
+from jaxgabp._receiver.constellations import CONSTELLATIONS, nearest_bits
 
 
-def llr_truth(x, noise, name, exact=True):
+def llr_truth(x, noise, name, exact=True, prior=None):
     labels = np.array(list(itertools.product((0, 1), repeat=gb.bits_per_symbol(name))))
     logits = -(abs(x[..., None] - wide(gb.modulate(labels, name))) ** 2) / noise[..., None]
+    logits = logits if prior is None else logits + prior @ labels.T
     combine = logsumexp if exact else np.max
     return np.stack(
         [
@@ -88,21 +89,20 @@ def test_montanaris_detector_fails_on_a_correlated_channel_and_its_fixed_forms_d
 @pytest.mark.parametrize("name", CONSTELLATIONS)
 @pytest.mark.x64
 def test_demapping_against_a_search_of_every_point(name):
-    x, gain, count = (
+    x, noise, count = (
         normal(0, 40, dtype=complex),
-        np.linspace(0.2, 0.99, 40),
+        np.geomspace(0.01, 4, 40),
         gb.bits_per_symbol(name),
     )
-
-    @jax.jit
-    def run(x, gain, unbiased):
-        llrs = [log_likelihood_ratios(x, gain, 1 - gain, count, exact) for exact in (True, False)]
-        return *llrs, nearest_bits(unbiased, count)
-
-    exact, maxlog, bits = run(x * gain, gain, x)
-    assert_close(exact, llr_truth(x, 1 / gain - 1, name), 1e-6)
-    assert_close(maxlog, llr_truth(x, 1 / gain - 1, name, exact=False), 1e-6)
-    np.testing.assert_array_equal(bits, np.asarray(maxlog) > 0)
+    prior = 2 * normal(1, 40, count)
+    maxlog = gb.demap(x, noise, name, demapping="maxlog")
+    assert_close(maxlog, llr_truth(x, noise, name, exact=False), 1e-6)
+    assert_close(
+        gb.demap(x, noise, name, prior_llr=prior), llr_truth(x, noise, name, prior=prior), 1e-6
+    )
+    np.testing.assert_array_equal(
+        jax.jit(nearest_bits, static_argnums=1)(x, count), np.asarray(maxlog) > 0
+    )
     every = gb.modulate(list(itertools.product((0, 1), repeat=count)), name)
     assert np.mean(abs(wide(every)) ** 2) == pytest.approx(1, abs=1e-6)
 

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import io
 
@@ -28,7 +29,13 @@ def put(folder, content, name="J.mtx"):
     return folder / name
 
 
+def only(path, **options):
+    (array,) = read(path, **options).arrays.values()
+    return wide(array)
+
+
 SAME = {
+    "bzip2": bz2.compress(CLEAN.encode()),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "code page": CLEAN.replace("note", "größe").encode("cp1252"),
@@ -54,9 +61,7 @@ SAME = {
 
 @pytest.mark.parametrize("kind", SAME)
 def test_a_file_as_people_save_it_reads_like_a_clean_one(kind, tmp_path):
-    np.testing.assert_array_equal(
-        wide(read(put(tmp_path, SAME[kind])).need("J", "A", or_only=True)), J
-    )
+    np.testing.assert_array_equal(only(put(tmp_path, SAME[kind])), J)
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -65,7 +70,7 @@ def test_what_scipy_writes(symmetry, dense, tmp_path):
     A = normal(0, 4, 4, dtype=complex)
     A = {"general": A[:3], "hermitian": A + adjoint(A), "skew-symmetric": A - A.T}[symmetry]
     content = saved(scipy.io.mmwrite, A if dense else sp.coo_array(A), symmetry=symmetry)
-    assert_close(read(put(tmp_path, content)).need("J", or_only=True), A, 1e-15)
+    assert_close(only(put(tmp_path, content)), A, 1e-15)
 
 
 REFUSED = {
@@ -85,7 +90,7 @@ REFUSED = {
     "damaged or truncated": gzip.compress(CLEAN.encode())[:-12],
     "too short for the shape": saved(np.save, J)[:-8],
     "pickled": saved(np.savez, J=np.array([{}, None])),
-    "-v7": b"MATLAB 7.3 MAT-file",
+    "truncated (": b"MATLAB 7.3 MAT-file",
     "it holds first, second": saved(np.savez, first=J, second=J),
     "expected a matrix": saved(np.save, H),
 }

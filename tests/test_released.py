@@ -70,8 +70,11 @@ def test_an_analysed_rectangular_matrix(stored):
     assert_close(gb.lstsq(stored["matrices"]["rectangular"], y).x, ridge_solution(A, y, 0.0), 1e-4)
 
 
-def test_a_seed_gives_the_released_counts_and_files(stored):
+def test_a_seed_gives_the_released_counts_and_files(stored, tmp_path):
     simulation = gb.simulate([2, 6], chips=32, users=8, frames=500, seed=3)
     assert simulation == stored["simulation"]
     for result in (simulation, stored["simulation"]):
         assert (result.to_json(), result.to_csv()) == (stored["json"], stored["csv"])
+    for kind in ("json", "csv"):
+        (tmp_path / kind).write_text(stored[kind])
+        assert gb.Simulation.load(tmp_path / kind) == simulation

@@ -16,7 +16,7 @@ def truth(J):
 def test_exact_for_chosen_nodes_in_uneven_blocks(monkeypatch):
     monkeypatch.setattr(module, "_BLOCK_ELEMENTS", 75)
     J, nodes = grid(0, 5), [24, 3, -2, 3, 11, 0, 7]
-    assert_close(gb.variances(J, nodes=nodes), truth(J)[nodes], 1e-10)
+    assert_close(gb.variances(J, nodes=nodes, max_steps=99), truth(J)[nodes], 1e-10)
 
 
 def test_exact_judges_each_matrix():

@@ -9,11 +9,13 @@ from pathlib import Path
 import jax
 
 import jaxgabp
-from jaxgabp._cli.file_commands import run_detect, run_solve
+from jaxgabp._cli.detect_command import run_detect
 from jaxgabp._cli.info_command import run_info
+from jaxgabp._cli.running import METHODS
 from jaxgabp._cli.simulate_command import INTERRUPTED, run_simulate
+from jaxgabp._cli.solve_command import run_solve
 from jaxgabp._receiver.constellations import CONSTELLATIONS
-from jaxgabp._receiver.simulation import CHANNELS, DETECTORS, METHODS
+from jaxgabp._receiver.simulation import CHANNELS, DETECTORS
 
 BAD_INPUT = 2
 
@@ -47,6 +49,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--detectors", nargs="+", choices=DETECTORS, metavar="NAME", help=", ".join(DETECTORS))
     add("--constellation", choices=CONSTELLATIONS, default="bpsk")
     add("--channel", choices=CHANNELS, default="random")
+    add("--near-far", type=float, default=0.0, metavar="DB", help="the spread of the users' powers")
+    add("--precision", type=int, choices=(32, 64), default=32, help="in bits (default: 32)")
     add("--frames", type=int, default=4096, help="the most frames for each point (default: 4096)")
     add("--target-errors", type=int, metavar="N", help="end a point at this many bit errors")
     add("--seed", type=int, default=0)
@@ -64,16 +68,25 @@ def _parser() -> argparse.ArgumentParser:
     )
     solve.set_defaults(run=run_solve, x64=True)
     add = solve.add_argument
-    add("matrix", type=Path, help="Matrix Market (gzipped too), .npy, .npz or .mat")
+    add("matrix", type=Path, help="a table as text, Matrix Market, .npy, .npz or .mat")
     add("rhs", type=Path, nargs="?", help="default: h or b in the matrix's file, or else ones")
-    add("--out", type=Path, required=True, help=".npy for x; .npz or .mat for the diagnostics too")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        help=".npy or .csv for x; .npz or .mat for the diagnostics too",
+    )
     add("--ridge", type=float, help="least squares with this ridge, even for a square matrix")
 
     detect = commands.add_parser("detect", help="detect the frames in a file")
     detect.set_defaults(run=run_detect, x64=True)
     add = detect.add_argument
-    add("frames", type=Path, help=".npz or .mat with S (or H), y and noise_var")
-    add("--out", type=Path, required=True, help=".npz or .mat")
+    add("frames", type=Path, help="a file with S (or H), y, and noise_var or noise_cov")
+    add("--samples", type=Path, metavar="FILE", help="take y from this file, such as a raw .cf32")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+    add("--detector", choices=("mmse", "ep"), default="mmse")
+    add("--iterations", type=int, default=10, help="of ep (default: 10)")
+    add("--out", type=Path, required=True, help=".npz, .mat or .csv")
     add("--noise-var", type=float, help="in place of the file's")
     add("--constellation", choices=CONSTELLATIONS, default="bpsk")
     add("--soft", action="store_true", help="also write x_unbiased, noise_eff and llr")
@@ -86,6 +99,18 @@ def _parser() -> argparse.ArgumentParser:
             choices=("rows", "columns"),
             help="how a table holds its vectors, if in doubt",
         )
+        add(
+            "--names",
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="ROLE=NAME",
+            help="which variables to take, such as J=model.K h=load",
+        )
+        add("--frames-axis", choices=("first", "last"), help="default: first, if that fits")
+        add("--decimal", choices=("point", "comma"), help="of tables, if in doubt")
+        add("--header", choices=("yes", "no"), help="whether a first row of numbers is a header")
+        add("--row-labels", choices=("yes", "no"), help="whether the first column labels the rows")
         add("--method", choices=METHODS, default="accelerated")
         add("--rtol", type=float, help="default: 1e-5 in 32 bits, 1e-10 in 64")
         add("--atol", type=float, default=0.0)
@@ -101,7 +126,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", before or args.x64)
     try:
         return int(args.run(args))
-    except (ValueError, ImportError, MemoryError) as error:
+    except (ValueError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
         print(f"jaxgabp: {str(error) or 'out of memory'}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:

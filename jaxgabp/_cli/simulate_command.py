@@ -32,6 +32,8 @@ def run_simulate(args: argparse.Namespace) -> int:
         detectors=args.detectors or default,
         constellation=args.constellation,
         channel=args.channel,
+        near_far_db=args.near_far,
+        precision=args.precision,
         frames=args.frames,
         target_errors=args.target_errors,
         seed=args.seed,

@@ -45,6 +45,8 @@ class Frames(NamedTuple):
     x0: Array | None = None
     trusted: Array | None = None
     """In a derivative's solve, whether the solve that it belongs to is good enough for that."""
+    log_prior: Array | None = None
+    """For expectation propagation: of each level, for every unknown."""
 
     @property
     def rank(self) -> int:

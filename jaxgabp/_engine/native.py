@@ -11,6 +11,7 @@ from jaxgabp._engine.job import Frames, Matrices, Result
 from jaxgabp._engine.tiles import Axes
 from jaxgabp._kernels.library import target
 from jaxgabp._matrices.normal import Normal
+from jaxgabp._matrices.square import Square
 from jaxgabp._numerics import real_dtype
 
 _ONE_NODE = 16
@@ -42,27 +43,23 @@ def solve(
     exact_llr: bool = True,
 ) -> tuple[Result, list[Array]]:
     """The result. With `variances`, also each user's gain, error and `llr_bits` LLRs."""
-    system, n, real = matrices.system, matrices.system.size, real_dtype(frames.dtype)
+    n, real = matrices.system.size, real_dtype(frames.dtype)
     count, number = np.dtype(np.int32), (1, real)
     outputs = [(n, frames.dtype), (1, count), number, (1, count)]
     outputs += [(n, real), (n, real), (n * llr_bits, real)] if variances else []
-    x, status, residual, steps, *soft = call(
-        "solve",
-        matrices,
-        frames,
-        outputs,
-        observed=frames.rhs.observed is not None,
-        adjoint=not isinstance(system, Normal) and system.flipped,  # type: ignore[attr-defined]
-        has_guess=frames.x0 is not None,
-        bits_per_symbol=np.int64(llr_bits),
-        exact_llr=exact_llr,
-        **choose_path(matrices, frames, variances),
-    )
+    path = choose_path(matrices, frames, variances)
+    x, status, residual, steps, *soft = call(matrices, frames, outputs, path, llr_bits, exact_llr)
     return Result(x, status, residual, steps, steps), soft
 
 
 def call(
-    handler: str, matrices: Matrices, frames: Frames, outputs: list[tuple[int, Any]], **options: Any
+    matrices: Matrices,
+    frames: Frames,
+    outputs: list[tuple[int, Any]],
+    path: dict[str, bool],
+    bits_per_symbol: int,
+    exact_llr: bool = True,
+    refits: int = 0,
 ) -> Any:
     """Pass the operands in the order of tasks.h. `outputs` holds each result's length and type."""
     system, batch = matrices.system, Axes.of(matrices, frames).batch
@@ -76,9 +73,17 @@ def call(
         max_steps = jnp.full(
             (1,) * ridge.ndim, matrices.method._default_steps(system.size), jnp.int32
         )
-    guess = frames.rtol if frames.x0 is None else frames.x0
+    guess = next(a for a in (frames.log_prior, frames.x0, frames.rtol) if a is not None)
     shapes = [jax.ShapeDtypeStruct((*batch, length), dtype) for length, dtype in outputs]
     operands = matrix, ridge, frames.rhs.given, guess, frames.rtol, frames.atol, max_steps
-    return jax.ffi.ffi_call(target(handler), shapes)(
-        *operands, normal=isinstance(system, Normal), **options
+    return jax.ffi.ffi_call(target("solve"), shapes)(
+        *operands,
+        normal=isinstance(system, Normal),
+        observed=frames.rhs.observed is not None,
+        adjoint=isinstance(system, Square) and system.flipped,
+        has_guess=frames.x0 is not None,
+        bits_per_symbol=np.int64(bits_per_symbol),
+        exact_llr=exact_llr,
+        refits=np.int64(refits),
+        **path,
     )

@@ -1,7 +1,9 @@
 """The error for bad files, and the limits that they must keep."""
 
 import math
+import sys
 from pathlib import Path
+from typing import Any
 
 MAX_ENTRIES = 500_000_000
 MAX_DIMENSION = 100_000_000
@@ -28,3 +30,15 @@ def check_size(
         )
     if entries is not None and max(shape) > 1_000_000 + 100 * entries:
         raise FileError(path, f"the size {size} is too large for only {entries} entries", line)
+
+
+def note(path: Path, remark: str) -> None:
+    """Say which of two readings was taken."""
+    print(f"jaxgabp: {path}: {remark}.", file=sys.stderr)
+
+
+def validated(matrix: Any) -> Any:
+    """SciPy's kernels trust a sparse matrix's indices, so check them before any runs."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix

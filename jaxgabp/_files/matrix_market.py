@@ -3,8 +3,6 @@
 `scipy.io.mmread` rejects several harmless variations, and reads `1.5D+03` as 1.5 and `1,5` as 1.
 """
 
-import codecs
-import gzip
 import io
 import itertools
 import re
@@ -17,13 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxgabp._files.errors import FileError, check_size
+from jaxgabp._files.text import REAL, SPELLINGS, open_text
 
-_NUMBER = re.compile(
-    r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.ASCII | re.IGNORECASE
-)
-_SPELLINGS = str.maketrans(
-    {"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\x1a": " "}
-)
+_NUMBER = re.compile(f"[+-]?{REAL}", re.ASCII | re.IGNORECASE)
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
 _LONGEST_LINE = 65536
@@ -45,7 +39,7 @@ class _Header(NamedTuple):
 
 def read_matrix_market(path: Path) -> Any:
     """A sparse array for the coordinate format and a dense one for the other, in 64 bits."""
-    with _open_text(path) as text:
+    with open_text(path) as text:
         lines = _numbered_lines(path, text)
         header = _read_header(path, lines)
         table, places = _read_entries(path, header, lines)
@@ -77,22 +71,6 @@ def read_matrix_market(path: Path) -> Any:
     return matrix.tocsr() if header.coordinate else matrix.toarray()
 
 
-def _open_text(path: Path) -> IO[str]:
-    with path.open("rb") as raw:
-        zipped = raw.read(2) == b"\x1f\x8b"
-    stream: Any = gzip.open(path) if zipped else path.open("rb")  # noqa: SIM115 - the wrapper closes it
-    start = stream.peek(4)[:4]
-    encoding = "utf-8-sig"
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in start[:2]:
-        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    # Comments may be in any code page. A bad byte in a number is refused when that is parsed.
-    return io.TextIOWrapper(stream, encoding, errors="replace")
-
-
 def _numbered_lines(path: Path, text: IO[str]) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
         if len(line) == _LONGEST_LINE:
@@ -105,10 +83,7 @@ def _read_header(path: Path, lines: Iterator[tuple[int, str]]) -> _Header:
     number, banner = next(lines, (1, ""))
     words = banner.lower().lstrip("% \t").split()
     if not banner.startswith("%") or words[:1] != ["matrixmarket"]:
-        cause = "it does not start with a %%MatrixMarket banner" if banner else "the file is empty"
-        raise FileError(
-            path, f"{cause}. The formats read are Matrix Market, .npy, .npz and .mat", number
-        )
+        raise FileError(path, "it does not start with a %%MatrixMarket banner", number)
     known = (("matrix",), ("coordinate", "array"), tuple(_VALUES), _SYMMETRIES)
     for word, choices in itertools.zip_longest(words[1:], known):
         if choices is None or word not in choices:
@@ -160,7 +135,7 @@ def _read_entries(path: Path, header: _Header, lines: Iterator[tuple[int, str]])
 
 
 def _parse(path: Path, width: int, lines: list[tuple[int, str]]) -> Any:
-    text = "\n".join(line for _, line in lines).translate(_SPELLINGS)
+    text = "\n".join(line for _, line in lines).translate(SPELLINGS)
     try:
         with warnings.catch_warnings(action="ignore"):
             table = np.loadtxt(io.StringIO(text), comments="%", ndmin=2)
@@ -171,7 +146,7 @@ def _parse(path: Path, width: int, lines: list[tuple[int, str]]) -> Any:
     for number, line in lines:
         words = line.partition("%")[0].split()
         for word in words:
-            if not _NUMBER.fullmatch(word.translate(_SPELLINGS)):
+            if not _NUMBER.fullmatch(word.translate(SPELLINGS)):
                 hint = ". A comma is ambiguous: use a decimal point, and spaces between numbers" * (
                     "," in word
                 )

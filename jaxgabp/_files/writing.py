@@ -1,8 +1,12 @@
 """Write files whole or not at all."""
 
 import contextlib
+import math
 import os
 import secrets
+import shutil
+import tempfile
+import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -45,11 +49,87 @@ def whole_file(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    """All of `arrays` to .npz or .mat, or just `x` to .npy."""
+    """All of `arrays` to .npz or .mat, or just `x` to .npy or .csv."""
     with whole_file(path) as stream:
         if path.suffix.lower() == ".npy":
             np.save(stream, arrays["x"])
+        elif path.suffix.lower() == ".csv":
+            x = arrays["x"]
+            _write_rows(
+                stream,
+                x[:, None] if x.ndim == 1 else x.reshape(math.prod(x.shape[:-1]), x.shape[-1]),
+            )
         elif path.suffix.lower() == ".npz":
             np.savez(stream, **arrays)
         else:
             scipy.io.savemat(stream, arrays, oned_as="column")
+
+
+def _write_rows(stream: IO[bytes], rows: Any) -> None:
+    """Each number with the digits that give it back, and complex ones as 1+2j."""
+    for row in np.asarray(rows).astype(str).tolist():
+        stream.write((",".join(cell.strip("()") for cell in row) + "\n").encode())
+
+
+def write_detections(path: Path, chunks: Iterable[dict[str, Any]], frames: int | None) -> None:
+    """Results that come in chunks of frames, `frames` in all. With None there is just one."""
+    if path.suffix.lower() == ".csv":
+        return _write_users(path, chunks)
+    if frames is None or path.suffix.lower() == ".mat":
+        parts = list(chunks)
+        return write_arrays(
+            path,
+            parts[0]
+            if frames is None
+            else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]},
+        )
+    # A zip file takes one member at a time, so each field waits in a file of its own.
+    with whole_file(path) as stream, contextlib.ExitStack() as stack:
+        spools: dict[str, IO[bytes]] = {}
+        for chunk in chunks:
+            for name, array in chunk.items():
+                if name not in spools:
+                    spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
+                    header = {
+                        "descr": array.dtype.str,
+                        "fortran_order": False,
+                        "shape": (frames, *array.shape[1:]),
+                    }
+                    np.lib.format.write_array_header_1_0(spools[name], header)
+                spools[name].write(array.tobytes())
+        with zipfile.ZipFile(stream, "w") as archive:
+            for name, spool in spools.items():
+                spool.seek(0)
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    shutil.copyfileobj(spool, member)
+    return None
+
+
+def _write_users(path: Path, chunks: Iterable[dict[str, Any]]) -> None:
+    """A row for each user of each frame."""
+    with whole_file(path) as stream:
+        done = 0
+        for chunk in chunks:
+            frames, users = chunk["status"].size, chunk["x"].shape[-1]
+            columns = {
+                "frame": np.repeat(done + np.arange(frames), users),
+                "user": np.tile(np.arange(users), frames),
+            }
+            for name, array in chunk.items():
+                if array.ndim > chunk["x"].ndim:
+                    columns |= {
+                        f"{name}_{k}": array[..., k].ravel() for k in range(array.shape[-1])
+                    }
+                else:
+                    columns[name] = np.repeat(
+                        array.ravel(), users if array.ndim < chunk["x"].ndim else 1
+                    )
+            if not done:
+                _write_rows(stream, [list(columns)])
+            _write_rows(
+                stream,
+                np.stack(
+                    [(1 * a if a.dtype == bool else a).astype(str) for a in columns.values()], 1
+                ),
+            )
+            done += frames

@@ -241,7 +241,7 @@ def _known_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     return jax.jvp(lambda a: factorise(tree, a, factors.loading), (values,), (tangents[1],))
 
 
-def _factors(tree: Any, values: Array, known: Factors | None) -> tuple[Factors, Array]:
+def factors_and_error(tree: Any, values: Array, known: Factors | None) -> tuple[Factors, Array]:
     """The factors, and an estimate of the least pivot's relative error.
 
     Each of n eliminations may leave it a rounding error. Loaded factors are not those of J at all.
@@ -258,12 +258,12 @@ def _factors(tree: Any, values: Array, known: Factors | None) -> tuple[Factors, 
 
 def inverse_entries(tree: Any, values: Array, known: Factors | None, _: Any) -> tuple[Array, Array]:
     """J⁻¹ on the pattern, as a `Question`."""
-    factors, error = _factors(tree, values, known)
+    factors, error = factors_and_error(tree, values, known)
     return selected_inverse(tree, factors).ravel(), error
 
 
 def _samples(tree: Any, values: Array, known: Factors | None, vectors: Any) -> tuple[Array, Array]:
-    (factors, error), (h, noise) = _factors(tree, values, known), vectors
+    (factors, error), (h, noise) = factors_and_error(tree, values, known), vectors
     draw = jax.vmap(functools.partial(means, tree, factors, h))
     return draw(noise.reshape(-1, len(factors.unit))).ravel(), error
 
@@ -274,13 +274,13 @@ def _log_pivots(factors: Factors) -> Array:
 
 @jax.custom_jvp
 def _logdet(tree: Any, values: Array, known: Factors | None, _: Any) -> tuple[Array, Array]:
-    factors, error = _factors(tree, values, known)
+    factors, error = factors_and_error(tree, values, known)
     return _log_pivots(factors), error
 
 
 @_logdet.defjvp
 @mixed_arithmetic
 def _logdet_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    factors, error = _factors(*primals[:3])
+    factors, error = factors_and_error(*primals[:3])
     trace = real_product(selected_inverse(primals[0], factors), tangents[1]).sum()
     return (_log_pivots(factors), error), (trace[None], jnp.zeros_like(error))

@@ -33,16 +33,17 @@ std::vector<BatchCursor::Axis> find_axes(ffi::RemainingArgs operands,
   return axes;
 }
 
-template <class T, bool kComplex>
+template <class AnyWorker>
 void work(const Call& call, const BatchCursor& cursor, Crew& crew) {
-  Worker<T, kComplex> worker(call, cursor);
+  AnyWorker worker(call, cursor);
   for (Index first = 0, last = 0; crew.take(first, last);) worker.run(first, last);
 }
 
-auto* work_for(ffi::DataType type) {
-  if (type == ffi::F32) return work<float, false>;
-  if (type == ffi::F64) return work<double, false>;
-  return type == ffi::C64 ? work<float, true> : work<double, true>;
+auto* work_for(ffi::DataType type, const Call& call) {
+  if (call.refits > 0) return type == ffi::F32 ? work<SiteWorker<float>> : work<SiteWorker<double>>;
+  if (type == ffi::F32) return work<Worker<float, false>>;
+  if (type == ffi::F64) return work<Worker<double, false>>;
+  return type == ffi::C64 ? work<Worker<float, true>> : work<Worker<double, true>>;
 }
 
 ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets outputs,
@@ -61,6 +62,7 @@ ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remaini
             flag("has_guess"),
             *options.get<Index>("bits_per_symbol"),
             flag("exact_llr"),
+            *options.get<Index>("refits"),
             {},
             {}};
   for (int k = 0; k < kOperands; ++k)
@@ -70,11 +72,12 @@ ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remaini
 
   const BatchCursor cursor(find_axes(operands, {x.dimensions().begin(), rank}));
   const Index frames = static_cast<Index>(x.element_count()) / call.plan.columns;
-  const Index worthwhile = ceil_div(kEntriesPerThread, call.plan.rows * call.plan.columns + 256);
+  const Index worthwhile =
+      ceil_div(kEntriesPerThread, (call.plan.rows * call.plan.columns + 256) * (1 + call.refits));
   const Index threads = std::max<Index>(std::min(frames / worthwhile, pool.num_threads()), 1);
   const auto crew = std::make_shared<Crew>(
       frames, threads, ceil_div(worthwhile, 4),
-      [&, run = work_for(x.element_type())](Crew& self) { run(call, cursor, self); });
+      [&, run = work_for(x.element_type(), call)](Crew& self) { run(call, cursor, self); });
   try {
     for (Index helper = 1; helper < threads; ++helper) pool.Schedule([crew] { crew->help(); });
   } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): this thread does it all.

@@ -180,17 +180,19 @@ void add_block_row(Panels<T>& out, Index row, Index first, Index last, const Pan
   in_groups(std::integral_constant<int, 1>{});
 }
 
-// Scales M on both sides by `unit`. Returns the sum of its squares.
+// out = M scaled on both sides by `unit`. They may be one matrix. Returns the sum of its squares.
 template <class T>
-T scale_both_sides(Panels<T>& M, const Array<T>& unit) {
+T scale_both_sides(const Panels<T>& M, const Array<T>& unit, Panels<T>& out) {
   const T* __restrict scale = unit.data();
   return total(M.count(), [&, size = M.count() * kLanes<T>](Index k) {
-    Vec<T>* __restrict rows = M[k], squares{}, others{};
+    const Vec<T>* from = M[k];
+    Vec<T>*rows = out[k], squares{}, others{};
     const Vec<T> own = unit.vec(k);
     for (Index first = 0; first < size; first += kLanes<T>) {
       GABP_UNROLL
       for (Index i = 0; i < kLanes<T>; ++i) {
-        const Vec<T> entries = rows[first + i] *= own * scale[first + i];
+        const Vec<T> entries = from[first + i] * (own * scale[first + i]);
+        rows[first + i] = entries;
         squares = std::exchange(others, fma(entries, entries, squares));
       }
     }

@@ -63,7 +63,7 @@ class System {
       take_diagonal(O_, scratch_);
     } else if (plan.formed) {
       scratch_.assign([&](Index k) { return unit_.vec(k) * chip_; });
-      spread = scale_both_sides(O_, scratch_) / static_cast<T>(size);
+      spread = scale_both_sides(O_, scratch_, O_) / static_cast<T>(size);
     }
     Mask<Vec<T>> negative{}, small{};
     for (Index k = 0; k < count; ++k) {

@@ -3,6 +3,7 @@
 
 #include "batch.h"
 #include "demapping.h"
+#include "expectation.h"
 #include "verdict.h"
 
 namespace gabp {
@@ -31,8 +32,20 @@ struct Call {
   bool has_guess;
   Index bits_per_symbol;  // 0 for no LLRs.
   bool exact_llr;
+  Index refits;
   std::array<const void*, kOperands> operands;
   std::array<void*, kOutputs> outputs;
+
+  template <class U>
+  [[nodiscard]] const U* operand(Operand which, const BatchCursor::Offsets& at,
+                                 Index length = 1) const {
+    return static_cast<const U*>(operands[which]) + at[which] * length;
+  }
+
+  template <class U>
+  [[nodiscard]] U* output(int which, Index frame, Index length = 1) const {
+    return static_cast<U*>(outputs[which]) + frame * length;
+  }
 };
 
 // One thread's scratch memory, and its work.
@@ -58,11 +71,11 @@ class Worker {
       Index count = 0;
       for (; count < kGroup && frame < last && is_loaded(cursor_.offsets()); ++count, ++frame) {
         group[count] = cursor_.offsets();
-        given[count] = operand<T>(kGiven, group[count], given_length());
+        given[count] = call_.operand<T>(kGiven, group[count], given_length());
         cursor_.advance();
       }
       look_ahead(cursor_.offsets());
-      if (is_new) system_.load(matrix(loaded_[0]), *operand<T>(kRidge, group[0]));
+      if (is_new) system_.load(matrix(loaded_[0]), *call_.operand<T>(kRidge, group[0]));
       system_.residuals.expect(given, count);
       for (Index place = 0; place < count; ++place) solve(group[place], place);
     }
@@ -74,17 +87,6 @@ class Worker {
   // An inverse with a larger relative error than this supports no LLR. As in reliability.py.
   static constexpr T kUsableError = 0.1;
 
-  template <class U>
-  [[nodiscard]] const U* operand(Operand which, const BatchCursor::Offsets& at,
-                                 Index length = 1) const {
-    return static_cast<const U*>(call_.operands[which]) + at[which] * length;
-  }
-
-  template <class U>
-  [[nodiscard]] U* output(Output which, Index frame, Index length = 1) const {
-    return static_cast<U*>(call_.outputs[which]) + frame * length;
-  }
-
   [[nodiscard]] Index given_length() const {
     return call_.plan.observed ? system_.height : system_.size;
   }
@@ -95,13 +97,13 @@ class Worker {
 
   void look_ahead(const BatchCursor::Offsets& next) {
     const Index given = given_length() * sizeof(T);
-    system_.ahead.aim(operand<char>(kGiven, next, given), kGroup * given);
+    system_.ahead.aim(call_.operand<char>(kGiven, next, given), kGroup * given);
     if (next[kMatrix] == loaded_[0]) return;
     for (Index bytes = 0; bytes < std::min<Index>(given, 2048); bytes += 256)
       system_.ahead.template fetch<4>();
     const Index item = call_.storage == Storage::kInt8 ? 1 : sizeof(T);
     const Index bytes = entries_ * item * (call_.storage == Storage::kWorking ? kParts : 1);
-    system_.ahead.aim(operand<char>(kMatrix, next, bytes), bytes);
+    system_.ahead.aim(call_.operand<char>(kMatrix, next, bytes), bytes);
   }
 
   const T* matrix(Index number) {
@@ -124,13 +126,13 @@ class Worker {
 
   void solve(const BatchCursor::Offsets& at, Index place) {
     const Index frame = at[kOperands], size = system_.size;
-    const T rtol = *operand<T>(kRtol, at);
+    const T rtol = *call_.operand<T>(kRtol, at);
     Verdict verdict = refinement_.solve({
-        operand<T>(kGiven, at, given_length()),
-        call_.has_guess ? operand<T>(kGuess, at, size) : nullptr,
+        call_.operand<T>(kGiven, at, given_length()),
+        call_.has_guess ? call_.operand<T>(kGuess, at, size) : nullptr,
         rtol,
-        *operand<T>(kAtol, at),
-        *operand<std::int32_t>(kMaxStepsOperand, at),
+        *call_.operand<T>(kAtol, at),
+        *call_.operand<std::int32_t>(kMaxStepsOperand, at),
         place,
     });
     if (call_.plan.variances) {
@@ -140,16 +142,17 @@ class Worker {
       if (!(error * error <= (rtol > 0 ? rtol : default_rtol)))
         verdict.status = std::max(verdict.status, kPrecisionLimit);
     }
-    std::copy_n(refinement_.answer().data(), size, output<T>(kX, frame, size));
-    *output<std::int32_t>(kStatus, frame) = verdict.status;
-    *output<T>(kResidual, frame) = static_cast<T>(verdict.residual);
-    *output<std::int32_t>(kSteps, frame) = static_cast<std::int32_t>(verdict.steps);
+    std::copy_n(refinement_.answer().data(), size, call_.output<T>(kX, frame, size));
+    *call_.output<std::int32_t>(kStatus, frame) = verdict.status;
+    *call_.output<T>(kResidual, frame) = static_cast<T>(verdict.residual);
+    *call_.output<std::int32_t>(kSteps, frame) = static_cast<std::int32_t>(verdict.steps);
   }
 
   void write_soft_outputs(Index frame, bool known) {
     const Index users = call_.plan.columns, bits = call_.bits_per_symbol, axes = bits == 1 ? 1 : 2;
-    T *gains = output<T>(kGain, frame, users), *errors = output<T>(kError, frame, users);
-    T* llr = output<T>(kLlr, frame, users * bits);
+    T *gains = call_.output<T>(kGain, frame, users),
+      *errors = call_.output<T>(kError, frame, users);
+    T* llr = call_.output<T>(kLlr, frame, users * bits);
     if (!known) {
       std::fill_n(gains, users, std::numeric_limits<T>::quiet_NaN());
       std::fill_n(errors, users, 1);
@@ -183,6 +186,38 @@ class Worker {
   Index entries_;
   Array<T> converted_;
   std::array<Index, 2> loaded_{-1, -1};
+};
+
+// The same for expectation propagation. The guess holds the priors, and the outputs are the sites'
+// means and precisions.
+template <class T>
+class SiteWorker {
+ public:
+  SiteWorker(const Call& call, BatchCursor cursor)
+      : call_(call),
+        cursor_(std::move(cursor)),
+        sites_(call.plan.rows, call.plan.columns, call.bits_per_symbol) {}
+
+  void run(Index first, Index last) {
+    const Index rows = call_.plan.rows, size = call_.plan.columns, entries = rows * size;
+    const Index priors = size * Levels<T>(call_.bits_per_symbol).count;
+    cursor_.seek(first);
+    for (Index frame = first; frame < last; ++frame) {
+      const BatchCursor::Offsets at = cursor_.offsets();
+      cursor_.advance();
+      sites_.ahead.aim(call_.operand<T>(kMatrix, cursor_.offsets(), entries), entries * sizeof(T));
+      sites_.fit({call_.operand<T>(kMatrix, at, entries), rows, size},
+                 call_.operand<T>(kGiven, at, rows), *call_.operand<T>(kRidge, at),
+                 call_.operand<T>(kGuess, at, priors), call_.refits);
+      std::copy_n(sites_.mean.data(), size, call_.output<T>(0, at[kOperands], size));
+      std::copy_n(sites_.precision.data(), size, call_.output<T>(1, at[kOperands], size));
+    }
+  }
+
+ private:
+  const Call& call_;
+  BatchCursor cursor_;
+  Sites<T> sites_;
 };
 
 }  // namespace gabp

@@ -1,9 +1,8 @@
-"""Constellations with unit energy and the Gray labels of 3GPP TS 38.211: mapping, slicing, LLRs.
+"""Constellations with unit energy and the Gray labels of 3GPP TS 38.211.
 
 A QAM symbol is two amplitudes, which can be treated apart. The even bits label the real one.
 """
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -68,66 +67,35 @@ def symbols_of(bits: Array, count: int, dtype: Any) -> Array:
     )
 
 
-def _interleave(per_axis: list[list[Array]]) -> Array:
-    return jnp.stack([bit for bits in zip(*per_axis, strict=True) for bit in bits], -1)
+def amplitudes(x: Array, count: int) -> Array:
+    """The real amplitudes of symbols `(...)`, as `(..., axes)`."""
+    return jnp.stack([x.real] if count == 1 else [x.real, x.imag], -1)
 
 
-def _axes(x: Array, count: int) -> list[Array]:
-    return [x.real] if count == 1 else [x.real, x.imag]
+def from_amplitudes(parts: Array, dtype: Any) -> Array:
+    """Undo `amplitudes`."""
+    return (
+        parts[..., 0].astype(dtype)
+        if parts.shape[-1] == 1
+        else lax.complex(parts[..., 0], parts[..., 1])
+    )
 
 
 def nearest_bits(x: Array, count: int) -> Array:
     """The label of the nearest point, `(..., bits per symbol)`."""
 
-    def fold(amplitude: Array) -> list[Array]:
-        bits = []
-        for level in reversed(range(max(count // 2, 1))):
-            bits.append(amplitude < 0)
-            amplitude = 2**level - abs(amplitude)
-        return bits
-
-    return _interleave([fold(a / _unit(count)) for a in _axes(x, count)]).astype(jnp.int8)
+    bits = []
+    parts = [a / _unit(count) for a in ([x.real] if count == 1 else [x.real, x.imag])]
+    for level in reversed(range(max(count // 2, 1))):
+        bits += [a < 0 for a in parts]
+        parts = [2**level - abs(a) for a in parts]
+    return jnp.stack(bits, -1).astype(jnp.int8)
 
 
-def log_likelihood_ratios(x: Array, gain: Array, error: Array, count: int, exact: bool) -> Array:
-    """ln P(1)/P(0), for an MMSE estimate x = gain · symbol + noise, with `error` = 1 − gain.
-
-    Written in x and not in x/gain, the metrics stay finite for a user with no signal at all.
-    """
-    info, width = jnp.finfo(gain.dtype), max(count // 2, 1)
-    # Real noise has all of its variance on the one axis.
-    error = jnp.maximum(error, float(info.tiny) ** 0.4) * (1 if jnp.iscomplexobj(x) else 2)
-    labels = [[(point >> k) & 1 for k in range(width)] for point in range(2**width)]
-    levels = [_unit(count) * _amplitude([1 - 2 * bit for bit in label]) for label in labels]
-
-    def per_bit(amplitude: Array) -> list[Array]:
-        metrics = [level * (2 * amplitude - level * gain) for level in levels]
-        ratios = []
-        for k in range(width):
-            zero, one = (
-                [m for m, label in zip(metrics, labels, strict=True) if label[k] == bit]
-                for bit in (0, 1)
-            )
-            top_zero, top_one = (
-                functools.reduce(jnp.maximum, zero),
-                functools.reduce(jnp.maximum, one),
-            )
-            gap = top_one - top_zero
-            llr = gap / error
-            if exact and width > 1:
-                llr += jnp.log(
-                    _relative_mass(one, top_one, error) / _relative_mass(zero, top_zero, error)
-                )
-            # With almost no noise, a gap as small as the rounding of x would pass for certainty.
-            rounding = 32 * float(info.eps)
-            ratios.append(jnp.where((abs(gap) < rounding) & (error < rounding), 0, llr))
-        return ratios
-
-    llr = _interleave([per_bit(a) for a in _axes(x, count)])
-    return jnp.clip(llr, -float(info.max), float(info.max))
-
-
-def _relative_mass(metrics: list[Array], top: Array, error: Array) -> Array:
-    # The clamps hold even if the compiler rounds a metric differently here than in `top`.
-    mass = sum(jnp.exp(jnp.minimum(m - top, 0) / error) for m in metrics)
-    return jnp.where(mass < 0.5, 1, mass)
+def levels_of(count: int) -> list[float]:
+    """The amplitudes on one axis. Bit k of a level's number is the k-th bit of its label."""
+    width = max(count // 2, 1)
+    return [
+        _unit(count) * _amplitude([1 - 2 * (level >> k & 1) for k in range(width)])
+        for level in range(2**width)
+    ]

@@ -1,17 +1,19 @@
-"""Linear MMSE detection for CDMA and MIMO (section VI of the paper)."""
+"""Detection for CDMA and MIMO: linear MMSE, as in section VI of the paper, and beyond it."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import warnings
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxgabp._arrays import working_dtype
+from jaxgabp._arrays import as_array, narrowed, working_dtype
 from jaxgabp._engine.arguments import (
     Options,
+    aligned,
     aligned_job,
     as_block,
     as_nonnegative,
@@ -27,17 +29,23 @@ from jaxgabp._engine.reporting import report
 from jaxgabp._engine.seam import run
 from jaxgabp._inference.least_squares import normal_system, solve_normal
 from jaxgabp._matrices.base import Block
+from jaxgabp._matrices.dense import DenseBlock
+from jaxgabp._matrices.normal import Normal
 from jaxgabp._matrices.systems import Rhs
 from jaxgabp._methods.accelerated import DEFAULT_METHOD, Accelerated
 from jaxgabp._methods.base import Method
 from jaxgabp._numerics import ratio, real_dtype, scaled
 from jaxgabp._receiver.constellations import (
     bits_per_symbol,
+    from_amplitudes,
     nearest_bits,
     symbols_of,
 )
+from jaxgabp._receiver.demapping import as_prior, is_exact, log_likelihood_ratios
+from jaxgabp._receiver.informed import cancel_interference, propagate
 from jaxgabp._receiver.soft import Soft
-from jaxgabp._status import Solution, has_answer
+from jaxgabp._receiver.whitening import whiten
+from jaxgabp._status import Solution, Status, has_answer
 from jaxgabp._tracing import mixed_arithmetic, pytree
 
 
@@ -45,7 +53,9 @@ from jaxgabp._tracing import mixed_arithmetic, pytree
 class Detection(Solution):
     """A `Solution` whose `x` is the MMSE estimate (SᴴS + σ²I)⁻¹Sᴴy, with decisions. A pytree.
 
-    Below, d = 1 − σ² diag((SᴴS + σ²I)⁻¹). The soft outputs are None without `soft=True`.
+    Below, d = 1 − σ² diag((SᴴS + σ²I)⁻¹). The soft outputs are None without `soft=True`. With priors or
+    EP, `x` is the mean of the last Gaussian step, `x_unbiased` and `noise_eff` leave each symbol's
+    own prior out, and the decisions and `llr` take it in.
 
     Attributes:
         symbols: `(..., users)`, the constellation points nearest to x/d. NaN where x is.
@@ -65,16 +75,20 @@ class Detection(Solution):
 class _Receiver(NamedTuple):
     bits: int
     soft: bool
-    demapping: str
-    variances: str
-    throw: bool
+    task: Soft
+    iterations: int
+    """Of expectation propagation, or 0."""
 
 
 def detect(
     S: Any,
     y: Any,
-    noise_var: Any,
+    noise_var: Any = None,
     *,
+    noise_cov: Any = None,
+    prior_llr: Any = None,
+    detector: str = "mmse",
+    iterations: int = 10,
     constellation: str = "bpsk",
     soft: bool = False,
     demapping: str = "exact",
@@ -93,6 +107,11 @@ def detect(
             Real or complex, floats or integers, with each user's amplitude in its column.
         y: `(..., chips)`.
         noise_var: A number or `(...)`: E|n|² of one sample. 0 gives the decorrelator.
+        noise_cov: In place of `noise_var`: `(..., chips, chips)`, the covariance of the noise and
+            of any interference from outside.
+        prior_llr: `(..., users, bits per symbol)`, ln P(1)/P(0) from a decoder. `llr` includes it.
+        detector: `"mmse"`, which with priors is MMSE-PIC, or `"ep"` for expectation propagation.
+        iterations: The Gaussian steps of EP. One alone is linear MMSE.
         constellation: `"bpsk"`, `"qpsk"`, `"16qam"`, `"64qam"` or `"256qam"`.
         soft: Also compute `x_unbiased`, `noise_eff` and `llr`.
         demapping: `"exact"` or `"maxlog"` LLRs.
@@ -110,63 +129,158 @@ def detect(
         >>> print(jaxgabp.detect(S, y, 0.1).bits[:, 0])
         [0 1 1 0]
     """
-    if demapping not in ("exact", "maxlog"):
-        raise ValueError(f"demapping must be 'exact' or 'maxlog', not {demapping!r}")
     if variances not in ("exact", "bp"):
         raise ValueError(f"variances must be 'exact' or 'bp', not {variances!r}")
-    receiver = _Receiver(
-        bits_per_symbol(constellation), bool(soft), demapping, variances, bool(throw)
-    )
+    if detector not in ("mmse", "ep"):
+        raise ValueError(f"detector must be 'mmse' or 'ep', not {detector!r}")
+    if not isinstance(iterations, int | np.integer) or iterations < 1:
+        raise ValueError(
+            f"iterations must be a whole number that is at least 1, not {iterations!r}"
+        )
+    count = bits_per_symbol(constellation)
+    task = Soft(count if soft else 0, is_exact(demapping), variances == "exact", bool(throw))
+    receiver = _Receiver(count, bool(soft), task, int(iterations) if detector == "ep" else 0)
     block = as_block("S", S, square=False, method=method)
-    y = as_vectors("y", y, block.shape[0], f"S is (..., chips, users) with {block.shape[0]} chips")
-    dtype = _precision(block, y, receiver)
-    noise_var = as_nonnegative("noise_var", noise_var, dtype)
-    options = check_options(dtype, block.shape[1], method, rtol, atol, max_steps, x0)
-    batch = common_batch(options, S=block_batch(block), y=y.shape[:-1], noise_var=noise_var.shape)
-    detection = _detect(block, y, noise_var, options, len(batch), receiver)
+    chips, users = block.shape
+    y = as_vectors("y", y, chips, f"S is (..., chips, users) with {chips} chips")
+    prior = as_prior(prior_llr, (users, count), f"there are {users} users of {constellation}")
+    shapes = {"S": block_batch(block), "y": y.shape[:-1], "prior_llr": np.shape(prior)[:-2]}
+    noise_var, noise_cov = _check_noise(
+        noise_var, noise_cov, y, working_dtype(block.values, y), shapes
+    )
+    dtype = _precision(block, y, noise_cov, receiver)
+    options = check_options(dtype, users, method, rtol, atol, max_steps, x0)
+    batch = common_batch(
+        options, **shapes, noise_var=noise_var.shape, noise_cov=np.shape(noise_cov)[:-2]
+    )
+    detection = _detect(block, y, noise_var, noise_cov, prior, options, len(batch), receiver)
     return report(detection, detection.status, options.rtol, max_steps, throw, "detect")
 
 
-def _precision(block: Block, y: Any, receiver: _Receiver) -> Any:
+def _check_noise(
+    noise_var: Any, noise_cov: Any, y: Any, dtype: Any, shapes: dict[str, Any]
+) -> tuple[Any, Any]:
+    square = (y.shape[-1],) * 2
+    if (noise_var is None) == (noise_cov is None):
+        raise TypeError(
+            "detect takes exactly one of noise_var, a number or one for each frame, and noise_cov, "
+            f"of shape (..., chips, chips). It was given {'neither' if noise_var is None else 'both'}"
+        )
+    if noise_cov is not None:
+        noise_cov = narrowed(as_array("noise_cov", noise_cov))
+        if noise_cov.shape[-2:] != square:
+            raise ValueError(
+                f"noise_cov must have shape (..., {square[0]}, {square[0]}), for the chips of y, not {noise_cov.shape}"
+            )
+        return np.ones((), real_dtype(dtype)), noise_cov
+    noise_var, hint = as_array("noise_var", noise_var), ""
+    if noise_var.shape[-2:] == square != (1, 1) and common_batch(**shapes)[-2:] != square:
+        hint = f"noise_var has shape {noise_var.shape}, like a covariance, but holds a variance for each frame. Give a covariance as noise_cov"
+    try:
+        noise_var = as_nonnegative("noise_var", noise_var, dtype)
+        common_batch(**shapes, noise_var=noise_var.shape)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{error}. {hint}".removesuffix(". ")) from None
+    if hint:
+        warnings.warn(hint, stacklevel=3)
+    return noise_var, None
+
+
+def _precision(block: Block, y: Any, noise_cov: Any, receiver: _Receiver) -> Any:
     dtype = working_dtype(block.values, y)
-    return dtype if receiver.bits == 1 else np.result_type(dtype, np.complex64)
+    is_complex = receiver.bits > 1 or (noise_cov is not None and jnp.iscomplexobj(noise_cov))
+    return np.result_type(dtype, np.complex64) if is_complex else dtype
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(6, 7))
 @mixed_arithmetic
 def _detect(
-    block: Block, y: Any, noise_var: Any, options: Options, rank: int, receiver: _Receiver
+    block: Block,
+    y: Any,
+    noise_var: Any,
+    noise_cov: Any,
+    prior: Any,
+    options: Options,
+    rank: int,
+    receiver: _Receiver,
 ) -> Detection:
-    dtype = _precision(block, y, receiver)
-    may_form = isinstance(options.method, Accelerated)
-    system = normal_system(block, noise_var, rank, dtype, may_form)
+    dtype = _precision(block, y, noise_cov, receiver)
+    system = normal_system(block, noise_var, rank, dtype, isinstance(options.method, Accelerated))
     job = aligned_job(system, Rhs(observed=y), options, rank, dtype)
-    return on_each_device(functools.partial(_receive, receiver), rank)(*job)
+    if prior is None and receiver.iterations:
+        prior = jnp.zeros((system.size, receiver.bits), real_dtype(dtype))
+    noise_cov = None if noise_cov is None else aligned(noise_cov, rank, 2).astype(dtype)
+    prior = None if prior is None else aligned(prior, rank, 2).astype(real_dtype(dtype))
+    return on_each_device(functools.partial(_receive, receiver), rank)(*job, noise_cov, prior)
 
 
-def _receive(receiver: _Receiver, matrices: Matrices, frames: Frames) -> Detection:
+def _receive(
+    receiver: _Receiver,
+    matrices: Matrices,
+    frames: Frames,
+    noise_cov: Array | None,
+    prior: Array | None,
+) -> Detection:
+    if noise_cov is not None:
+        system = cast(Normal, matrices.system)
+        S, y, own = whiten(noise_cov, system.block_as(frames.dtype).as_array(), frames.rhs.given)
+        matrices = matrices._replace(system=dataclasses.replace(system, block=DenseBlock(S)))
+        found = _receive(receiver, matrices, frames._replace(rhs=Rhs(observed=y)), None, prior)
+        status = jnp.where(
+            has_answer(own[..., 0]), jnp.maximum(found.status, own[..., 0]), own[..., 0]
+        )
+        return dataclasses.replace(found, status=status, converged=status == int(Status.CONVERGED))
+    if prior is not None:
+        return _with_beliefs(receiver, prior, matrices, frames)
     # The gain d is positive, so it cannot change a decision that goes by sign alone.
     if not receiver.soft and receiver.bits <= 2:
-        result = solve_normal(matrices, frames, receiver.throw)
-        return _decided(result, result.x, receiver.bits)
-    exact = receiver.demapping == "exact", receiver.variances == "exact"
-    task = Soft(receiver.bits if receiver.soft else 0, *exact, receiver.throw)
-    result, gain, error, llr = run(task, matrices, frames)
-    has_signal = gain > float(jnp.finfo(gain.dtype).tiny) ** 0.5
-    inverse_gain = ratio(jnp.ones_like(gain), gain, has_signal)
-    x = jnp.where(jnp.isnan(gain), 0, result.x)
-    unbiased = jnp.where(jnp.isnan(gain), result.x, scaled(x, inverse_gain))
-    found = _decided(result, unbiased, receiver.bits)
+        result = solve_normal(matrices, frames, receiver.task.throw)
+        return _decided(result, nearest_bits(result.x, receiver.bits))
+    result, gain, error, llr = run(receiver.task, matrices, frames)
+    unbiased, noise_eff = _unbiased(jnp.where(jnp.isnan(gain), 0, result.x), gain, error)
+    unbiased = jnp.where(jnp.isnan(gain), result.x, unbiased)
+    found = _decided(result, nearest_bits(unbiased, receiver.bits))
     if not receiver.soft:
         return found
-    noise_eff = jnp.where(has_signal, error * inverse_gain, jnp.inf)
     return dataclasses.replace(
         found, x_unbiased=unbiased, noise_eff=noise_eff, llr=llr.reshape(found.bits.shape)
     )
 
 
-def _decided(result: Result, estimate: Array, count: int) -> Detection:
-    bits = nearest_bits(lax.stop_gradient(estimate), count)
-    symbols = symbols_of(bits, count, real_dtype(estimate.dtype)).astype(estimate.dtype)
+def _with_beliefs(
+    receiver: _Receiver, prior: Array, matrices: Matrices, frames: Frames
+) -> Detection:
+    task, count = dataclasses.replace(receiver.task, llr_bits=0), receiver.bits
+    if receiver.iterations:
+        result, *evidence = propagate(task, count, receiver.iterations, prior, matrices, frames)
+    else:
+        result, *evidence = cancel_interference(task, count, prior, matrices, frames)
+    x, gain, error = evidence
+    usable = has_answer(result.status)[..., None]
+    # Max-log ratios pick the likeliest point.
+    found = _decided(
+        result,
+        (usable & (log_likelihood_ratios(x, gain, error, count, False, prior) > 0)).astype(
+            jnp.int8
+        ),
+    )
+    if not receiver.soft:
+        return found
+    parts, spread = _unbiased(x, gain, error)
+    unbiased = jnp.where(usable[..., 0], from_amplitudes(parts, frames.dtype), jnp.nan)
+    noise_eff = spread.mean(-1) / (1 if jnp.iscomplexobj(unbiased) else 2)
+    llr = log_likelihood_ratios(x, gain, error, count, task.exact_llr, prior)
+    return dataclasses.replace(found, x_unbiased=unbiased, noise_eff=noise_eff, llr=llr)
+
+
+def _unbiased(x: Array, gain: Array, error: Array) -> tuple[Array, Array]:
+    """x/d and the variance of its noise. With no signal they are 0 and infinity."""
+    has_signal = gain > float(jnp.finfo(gain.dtype).tiny) ** 0.5
+    inverse = ratio(jnp.ones_like(gain), gain, has_signal)
+    return scaled(x, inverse), jnp.where(has_signal, error * inverse, jnp.inf)
+
+
+def _decided(result: Result, bits: Array) -> Detection:
+    symbols = symbols_of(bits, bits.shape[-1], real_dtype(result.x.dtype)).astype(result.x.dtype)
     symbols = jnp.where(has_answer(result.status), symbols, jnp.nan)
     return Detection(**vars(as_solution(result)), symbols=symbols, bits=bits)

@@ -5,6 +5,8 @@ import dataclasses
 import io
 import json
 import math
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,8 @@ class ErrorRate:
         ber: `bit_errors / bits`.
         ber_low: With `ber_high`, a 95% Wilson interval, widened for errors that cluster in frames.
         frames_per_second: The speed of detection alone. It is left out of comparisons and of files.
+        near_far_db: With `precision`, as `simulate` was given it. Files have these two only if some
+            point differs from their defaults.
     """
 
     detector: str
@@ -40,6 +44,8 @@ class ErrorRate:
     ber_low: float
     ber_high: float
     frames_per_second: float = dataclasses.field(compare=False)
+    near_far_db: float = 0.0
+    precision: int = 32
 
     @property
     def load(self) -> float:
@@ -47,7 +53,7 @@ class ErrorRate:
         return self.users / self.chips
 
 
-_COLUMNS = [field.name for field in dataclasses.fields(ErrorRate) if field.compare]
+_FIELDS = [field for field in dataclasses.fields(ErrorRate) if field.compare]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,13 +68,45 @@ class Simulation:
     points: tuple[ErrorRate, ...]
     interrupted: bool = False
 
+    def _columns(self) -> list[str]:
+        return [
+            field.name
+            for field in _FIELDS
+            if field.default is dataclasses.MISSING
+            or any(getattr(p, field.name) != field.default for p in self.points)
+        ]
+
     def _records(self) -> list[dict[str, Any]]:
-        return [{name: getattr(point, name) for name in _COLUMNS} for point in self.points]
+        columns = self._columns()
+        return [{name: getattr(point, name) for name in columns} for point in self.points]
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Simulation":
+        """Read a file that holds the text of `to_json` or of `to_csv`. The speeds are NaN."""
+        text = Path(path).read_text("utf-8-sig")
+        try:
+            whole = (
+                json.loads(text)
+                if text.lstrip().startswith("{")
+                else {"points": csv.DictReader(io.StringIO(text))}
+            )
+            if whole.get("format_version", 1) != 1:
+                raise ValueError(f"its format_version is {whole['format_version']}, and not 1")
+            points = tuple(
+                ErrorRate(
+                    **{f.name: f.type(row[f.name]) for f in _FIELDS if f.name in row},
+                    frames_per_second=math.nan,
+                )  # type: ignore[operator]
+                for row in whole["points"]
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is not a result of simulate: {error}") from None
+        return cls(points, whole.get("interrupted", False))
 
     def to_csv(self) -> str:
         """A header, and a row for each point."""
         text = io.StringIO()
-        writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
+        writer = csv.DictWriter(text, self._columns(), lineterminator="\n")
         writer.writeheader()
         writer.writerows(self._records())
         return text.getvalue()

@@ -29,33 +29,46 @@ class Reliability(NamedTuple):
     """J⁻¹, where that was found on the way."""
 
 
-def exact_reliability(system: Normal, goal: Array | float, dtype: Any) -> Reliability:
-    """Solve for every unit vector, on the smaller of SᴴS + σ²I and SSᴴ + σ²I."""
-    chips, users = system.block.shape
-    noise = finite_or_zero(system.ridge)
-    S = DenseBlock(finite_or_zero(system.block_as(dtype).as_array()))
-    gram = (S if users <= chips else S.adjoint()).gram()
+def _scaled_inverse(gram: Array, noise: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """For gram + diag(noise) scaled to a unit diagonal: its inverse, its defect, its two parts,
+    and the scale. An inverse that is of no use is zero."""
     power = diagonal_of(gram).real + noise
     unit = lax.stop_gradient(lax.rsqrt(jnp.where(power > 0, power, 1)))
-    both = unit[..., :, None] * unit[..., None, :]
-    gram, share = scaled(gram, both), jnp.where(power > 0, noise * unit**2, 1)
-    J = gram + share[..., None] * identity_like(gram)
-    X, defect = invert(J, jnp.asarray(goal, unit.dtype))
+    gram = scaled(scaled(gram, unit[..., :, None]), unit[..., None, :])
+    share = jnp.where(power > 0, noise * unit**2, 1)
+    X, defect = invert(
+        gram + share[..., None] * identity_like(gram), jnp.asarray(epsilon(unit), unit.dtype)
+    )
     # Doubling cannot see the rounding of J itself, which X magnifies.
     defect = jnp.maximum(defect, (epsilon(X) * total(lax.stop_gradient(diagonal_of(X).real))) ** 2)
-    usable = defect < _USABLE_ERROR**2
-    X = jnp.where(usable[..., None], X, 0)
+    return jnp.where((defect < _USABLE_ERROR**2)[..., None], X, 0), defect, gram, share, unit
 
-    if users > chips:
-        h = scaled(S.values.mT, unit[..., None, :]).conj()
-        x = matmul(h, X)
-        # hᴴJ⁻¹h, written so that an error in x enters only squared.
-        gain = jnp.clip(inner(x, 2 * h - matmul(x, J))[..., 0], 0, 1 - epsilon(h))
-        return Reliability(jnp.where(usable, gain, jnp.nan), 1 - gain, defect)
+
+def reliability_from_gram(gram: Array, noise: Array) -> Reliability:
+    """From SᴴS and σ², which may differ from user to user."""
+    X, defect, gram, share, unit = _scaled_inverse(gram, noise)
     error = jnp.clip(share * diagonal_of(X).real, 0, 1)
     # 1 − σ²v would cancel at low SNR. The diagonal of J⁻¹SᴴS equals it, and does not.
     gain = jnp.where(error < 0.9, 1 - error, jnp.maximum(inner(X, gram)[..., 0], 0))
-    return Reliability(jnp.where(usable, gain, jnp.nan), error, defect, scaled(X, both))
+    inverse = scaled(scaled(X, unit[..., :, None]), unit[..., None, :])
+    return Reliability(jnp.where(defect < _USABLE_ERROR**2, gain, jnp.nan), error, defect, inverse)
+
+
+def exact_reliability(system: Normal, dtype: Any) -> Reliability:
+    """Solve for every unit vector, on the smaller of SᴴS + σ²I and SSᴴ + σ²I."""
+    S, noise = (
+        DenseBlock(finite_or_zero(system.block_as(dtype).as_array())),
+        finite_or_zero(system.ridge),
+    )
+    if S.shape[1] <= S.shape[0]:
+        return reliability_from_gram(S.gram(), noise)
+    X, defect, gram, share, unit = _scaled_inverse(S.adjoint().gram(), noise)
+    h = scaled(S.values.mT, unit[..., None, :]).conj()
+    x = matmul(h, X)
+    # hᴴJ⁻¹h, written so that an error in x enters only squared.
+    gain = inner(x, 2 * h - matmul(x, gram) - scaled(x, share[..., None, :]))[..., 0]
+    gain = jnp.clip(gain, 0, 1 - epsilon(h))
+    return Reliability(jnp.where(defect < _USABLE_ERROR**2, gain, jnp.nan), 1 - gain, defect)
 
 
 def believed_reliability(system: Normal, dtype: Any) -> Reliability:

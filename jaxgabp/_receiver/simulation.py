@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ from jaxgabp._numerics import abs2, einsum
 from jaxgabp._receiver.constellations import bits_per_symbol, nearest_bits, symbols_of
 from jaxgabp._receiver.detection import detect
 from jaxgabp._receiver.error_rates import ErrorRate, Simulation, Tally
-from jaxgabp._tracing import mixed_arithmetic
+from jaxgabp._tracing import enable_x64, mixed_arithmetic
 from jaxgabp.codes import check_count, random_spreading
 
 METHODS = {
@@ -32,22 +32,42 @@ METHODS = {
     "single_loop": SingleLoop(),
     "plain": Plain(),
 }
-DETECTORS = (*METHODS, "plain_correlation", "matched_filter")
+DETECTORS = (*METHODS, "ep", "plain_correlation", "matched_filter")
 CHANNELS = ("random", "rayleigh")
 CORRELATION_SWEEPS = 100
 _set_mesh = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh  # type: ignore[attr-defined]
 _MOST_ENTRIES, _MOST_FRAMES = 2**26, 2**31 - 2**24
+
+Detector = str | Callable[..., Any]
 
 
 class _Link(NamedTuple):
     chips: int
     users: int
     constellation: str
-    channel: str
+    channel: str | Callable[..., Any]
+    near_far_db: float
+    precision: int
 
     @property
     def is_real(self) -> bool:
-        return self.constellation == "bpsk" and self.channel == "random"
+        if self.constellation != "bpsk" or not callable(self.channel):
+            return self.constellation == "bpsk" and self.channel == "random"
+        return not jnp.iscomplexobj(jax.eval_shape(self.draw, jax.random.key(0)))
+
+    def draw(self, key: Array) -> Array:
+        """One frame's S. The users' powers rise evenly in decibels."""
+        shape = self.chips, self.users
+        if callable(self.channel):
+            S = jnp.asarray(self.channel(key, *shape))
+            if S.shape != shape:
+                raise ValueError(f"channel must return an array of shape {shape}, not {S.shape}")
+            S = S.astype(jnp.complex64 if jnp.iscomplexobj(S) else jnp.float32)
+        elif self.channel == "random":
+            S = random_spreading(key, *shape)
+        else:
+            S = jax.random.normal(key, shape, jnp.complex64) * self.chips**-0.5
+        return S * np.logspace(0, self.near_far_db / 20, self.users, dtype=np.float32)[None]
 
     def noise_variance(self, ebn0_db: float) -> float:
         """N₀ for symbols of unit energy, or N₀/2 where only the real axis is received."""
@@ -67,15 +87,20 @@ def simulate(
     *,
     chips: int = 256,
     users: int | Sequence[int] = 64,
-    detectors: Sequence[str] = ("accelerated", "matched_filter"),
+    detectors: Sequence[Detector] | Mapping[str, Detector] | Detector = (
+        "accelerated",
+        "matched_filter",
+    ),
     constellation: str = "bpsk",
-    channel: str = "random",
+    channel: str | Callable[..., Any] = "random",
+    near_far_db: float = 0.0,
+    precision: int = 32,
     frames: int = 4096,
     target_errors: int | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Simulation:
-    """Measure bit error rates in 32 bits, on all devices and in constant memory.
+    """Measure bit error rates on all devices and in constant memory.
 
     All detectors see the same frames, and the seed fixes them whatever the number of devices. After
     Ctrl-C the result holds the points that were finished.
@@ -84,11 +109,16 @@ def simulate(
         ebn0_db: Eb/N0 in decibels: one value or several.
         chips: The chips of a code, or the receive antennas.
         users: One number or several, for a curve against load.
-        detectors: Any of `"accelerated"`, `"double_loop"`, `"single_loop"` and `"plain"`, which are
-            `detect`'s methods; `"plain_correlation"`, which is at most 100 sweeps of `Plain` on
-            SᴴS + σ²I, for BPSK and QPSK; and `"matched_filter"`.
+        detectors: A list, or a mapping from labels. Each is `"accelerated"`, `"double_loop"`,
+            `"single_loop"` or `"plain"`, for MMSE by that method; `"ep"`; `"matched_filter"`;
+            `"plain_correlation"`, which is at most 100 sweeps of `Plain` on SᴴS + σ²I, for BPSK and
+            QPSK; or a JAX function of a batch `(S, y, noise_var)` that returns a `Detection`, or
+            bits `(frames, users, bits per symbol)`.
         constellation: As for `detect`.
-        channel: `"random"` for chips ±1/√chips, or `"rayleigh"` for complex Gaussian ones.
+        channel: `"random"` for chips ±1/√chips, `"rayleigh"` for complex Gaussian ones, or a JAX
+            function of `(key, chips, users)` that returns one frame's S, with columns of unit energy.
+        near_far_db: How much stronger the last user is than the first, whose Eb/N0 is `ebn0_db`.
+        precision: 32 or 64, the bits that the detectors work in. The frames are the same in both.
         frames: The most frames for each point.
         target_errors: End a point at the frame that brings it to this many bit errors.
         seed: A whole number from 0 to 2³² − 1.
@@ -101,37 +131,69 @@ def simulate(
         (True, 0)
     """
     levels, counts = np.atleast_1d(np.asarray(ebn0_db, float)), np.atleast_1d(users).tolist()
-    detectors = [detectors] if isinstance(detectors, str) else list(dict.fromkeys(detectors))
-    links = [_Link(chips, count, constellation, channel) for count in counts]
-    _check(links, levels, detectors, frames, target_errors, seed)
+    named = _named(detectors)
+    links = [
+        _Link(chips, count, constellation, channel, near_far_db, precision) for count in counts
+    ]
+    _check(links, levels, named, frames, target_errors, seed)
     points: list[ErrorRate] = []
     total = len(links) * len(levels) * frames
     bar = tqdm(total=total, unit="frame", unit_scale=True, disable=not progress, leave=False)
     # A mesh that the caller has set would forbid the one that the frames are spread over.
-    with bar, _set_mesh(_everywhere().mesh):
+    with (
+        bar,
+        enable_x64(precision == 64 or jax.config.jax_enable_x64),
+        _set_mesh(_everywhere().mesh),
+    ):
         try:
             for link in links:
                 for level in levels.tolist():
-                    points += _measure(
-                        link, level, detectors, frames, target_errors, seed, bar.update
-                    )
+                    points += _measure(link, level, named, frames, target_errors, seed, bar.update)
         except KeyboardInterrupt:
             return Simulation(tuple(points), interrupted=True)
     return Simulation(tuple(points))
 
 
+def _label(choice: str | Callable[..., Any]) -> str:
+    return choice if isinstance(choice, str) else getattr(choice, "__name__", "own").strip("<>")
+
+
+def _named(detectors: Any) -> dict[str, Detector]:
+    if isinstance(detectors, Mapping):
+        return dict(detectors)
+    listed = (
+        [detectors]
+        if isinstance(detectors, str) or callable(detectors)
+        else list(dict.fromkeys(detectors))
+    )
+    named = {_label(detector): detector for detector in listed}
+    if len(named) < len(listed):
+        raise ValueError("two of the detectors have one name. Give a mapping from labels to them")
+    return named
+
+
 def _check(
     links: list[_Link],
     levels: Any,
-    detectors: list[str],
+    detectors: dict[str, Detector],
     frames: int,
     target: int | None,
     seed: int,
 ) -> None:
     if levels.ndim != 1 or not len(levels) or not (abs(levels) <= 200).all():
         raise ValueError(f"ebn0_db must be one or more numbers from -200 to 200, not {levels}")
-    if not links or not detectors or set(detectors) - set(DETECTORS):
-        raise ValueError(f"give users, and detectors among {', '.join(DETECTORS)}; not {detectors}")
+    if (
+        not links
+        or not detectors
+        or not all(callable(d) or d in DETECTORS for d in detectors.values())
+    ):
+        raise ValueError(
+            f"give users, and detectors among {', '.join(DETECTORS)} or functions; not {list(detectors)}"
+        )
+    if not 0 <= links[0].near_far_db <= 120:
+        raise ValueError(f"near_far_db must be from 0 to 120, not {links[0].near_far_db}")
+    if links[0].precision not in (32, 64):
+        raise ValueError(f"precision must be 32 or 64, not {links[0].precision!r}")
     check_count("frames", frames, _MOST_FRAMES)
     check_count("seed + 1", seed + 1, 2**32)
     if target is not None:
@@ -140,16 +202,18 @@ def _check(
         check_count("chips", link.chips)
         check_count("users", link.users)
         check_count("chips × users", link.chips * link.users, _MOST_ENTRIES)
-    if links[0].channel not in CHANNELS:
-        raise ValueError(f"channel must be one of {', '.join(CHANNELS)}, not {links[0].channel!r}")
-    if bits_per_symbol(links[0].constellation) > 2 and "plain_correlation" in detectors:
+    if not callable(links[0].channel) and links[0].channel not in CHANNELS:
+        raise ValueError(
+            f"channel must be one of {', '.join(CHANNELS)} or a function, not {links[0].channel!r}"
+        )
+    if bits_per_symbol(links[0].constellation) > 2 and "plain_correlation" in detectors.values():
         raise ValueError("plain_correlation decides by sign, so it takes only bpsk and qpsk")
 
 
 def _measure(
     link: _Link,
     ebn0_db: float,
-    detectors: list[str],
+    detectors: dict[str, Detector],
     frames: int,
     target: int | None,
     seed: int,
@@ -172,11 +236,12 @@ def _measure(
             _transmitter(link, chunk)(np.uint32(seed), np.int32(first), noise)
         )
         for name in running:
-            receive, start = _receiver(link, chunk, name), time.perf_counter()
+            receive, start = _receiver(link, chunk, detectors[name]), time.perf_counter()
             errors, failed = (np.asarray(a)[:count] for a in receive(made, noise))
             tallies[name].add(errors, failed, (time.perf_counter() - start) / chunk)
         advance(count)
     setting = {**link._asdict(), "ebn0_db": ebn0_db, "noise_var": link.noise_variance(ebn0_db)}
+    setting |= {"channel": _label(link.channel), "near_far_db": float(link.near_far_db)}
     return [tallies[name].result(detector=name, **setting) for name in detectors]
 
 
@@ -198,13 +263,7 @@ def _transmitter(link: _Link, chunk: int) -> Any:
         code_key, bit_key, noise_key = jax.random.split(
             jax.random.fold_in(jax.random.key(seed), frame), 3
         )
-        if link.channel == "random":
-            S = random_spreading(code_key, link.chips, link.users)
-        else:
-            S = (
-                jax.random.normal(code_key, (link.chips, link.users), jnp.complex64)
-                * link.chips**-0.5
-            )
+        S = link.draw(code_key)
         count = bits_per_symbol(link.constellation)
         bits = (jax.random.bits(bit_key, (link.users, count), jnp.uint8) & 1).astype(jnp.int8)
         hiss = jax.random.normal(
@@ -224,12 +283,20 @@ def _transmitter(link: _Link, chunk: int) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _receiver(link: _Link, chunk: int, name: str) -> Any:
+def _receiver(link: _Link, chunk: int, detector: Detector) -> Any:
     """Compiled ahead, so that the clock sees detection alone."""
 
     @mixed_arithmetic
     def count_errors(made: _Frames, noise: Array) -> tuple[Array, Array]:
-        bits, converged = _decide(link, name, made.S, made.y, noise)
+        S, y, noise = (
+            a.astype(jnp.promote_types(a.dtype, f"float{link.precision}"))
+            for a in (made.S, made.y, noise)
+        )
+        bits, converged = _decide(link, detector, S, y, noise)
+        if bits.shape != made.bits.shape:
+            raise ValueError(
+                f"a detector must return bits of shape {made.bits.shape}, not {bits.shape}"
+            )
         return (bits != made.bits).sum((1, 2), dtype=jnp.int32), ~converged
 
     noise = np.float32(1)
@@ -242,9 +309,13 @@ def _receiver(link: _Link, chunk: int, name: str) -> Any:
     return receive.lower(shapes, noise).compile()
 
 
-def _decide(link: _Link, name: str, S: Array, y: Array, noise: Array) -> tuple[Array, Array]:
-    if name in METHODS:
-        found = detect(S, y, noise, constellation=link.constellation, method=METHODS[name])
+def _decide(link: _Link, name: Detector, S: Array, y: Array, noise: Array) -> tuple[Array, Array]:
+    if callable(name):
+        found = name(S, y, noise)
+        return getattr(found, "bits", found), getattr(found, "converged", jnp.ones(len(y), bool))
+    if name in METHODS or name == "ep":
+        choice: Any = {"detector": "ep"} if name == "ep" else {"method": METHODS[name]}
+        found = detect(S, y, noise, constellation=link.constellation, **choice)
         return found.bits, found.converged
     count, matched = bits_per_symbol(link.constellation), einsum("fc,fcu->fu", y, S.conj())
     if name == "matched_filter":

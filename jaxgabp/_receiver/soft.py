@@ -18,7 +18,8 @@ from jaxgabp._inference.least_squares import solve_normal
 from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._matrices.normal import Normal
 from jaxgabp._numerics import real_dtype
-from jaxgabp._receiver.constellations import log_likelihood_ratios
+from jaxgabp._receiver.constellations import amplitudes
+from jaxgabp._receiver.demapping import log_likelihood_ratios
 from jaxgabp._receiver.reliability import Reliability, believed_reliability, exact_reliability
 from jaxgabp._status import Status, has_answer
 
@@ -85,7 +86,7 @@ class Soft(Task):
     def _reliability(self, matrices: Matrices, dtype: Any) -> Reliability:
         system = cast(Normal, matrices.system)
         if self.exact_variances:
-            return exact_reliability(system, float(jnp.finfo(dtype).eps), dtype)
+            return exact_reliability(system, dtype)
         return believed_reliability(lax.stop_gradient(system), dtype)
 
     def _joined(self, found: Reliability, result: Result, frames: Frames) -> Estimate:
@@ -98,7 +99,9 @@ class Soft(Task):
         gain, error = jnp.where(known, found.gain, 0), jnp.where(known, found.error, 1)
         llr = jnp.zeros((*x.shape[:-1], 0), gain.dtype)
         if self.llr_bits:
-            llr = log_likelihood_ratios(x, gain, error, self.llr_bits, self.exact_llr)
+            spread = error if jnp.iscomplexobj(x) else 2 * error  # Real noise is all on one axis.
+            evidence = amplitudes(x, self.llr_bits), gain[..., None], spread[..., None]
+            llr = log_likelihood_ratios(*evidence, self.llr_bits, self.exact_llr)
             llr = llr.reshape(*x.shape[:-1], x.shape[-1] * self.llr_bits)
         result = result._replace(status=jnp.maximum(result.status, status))
         return Estimate(result, jnp.where(known, gain, jnp.nan), error, llr)

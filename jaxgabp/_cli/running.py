@@ -1,0 +1,102 @@
+"""What `jaxgabp solve` and `jaxgabp detect` share: their options, and the account of their results."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxgabp._engine.reporting import ConvergenceWarning
+from jaxgabp._files.contents import Contents, is_vector
+from jaxgabp._files.errors import FileError
+from jaxgabp._files.reading import read
+from jaxgabp._files.tables import Dialect
+from jaxgabp._methods.junction_tree import JunctionTree
+from jaxgabp._receiver import simulation
+
+NOT_CONVERGED = 3
+METHODS = {**simulation.METHODS, "junction_tree": JunctionTree()}
+
+
+def read_input(args: argparse.Namespace, path: Path, length: int | None = None) -> Contents:
+    """A file, read as the flags say."""
+    header, labels = (
+        {"yes": True, "no": False}.get(flag) for flag in (args.header, args.row_labels)
+    )
+    return read(path, Dialect(args.decimal, header, labels), length)
+
+
+def chosen_names(args: argparse.Namespace, roles: dict[str, str]) -> dict[str, str]:
+    """`--names`, by role. `roles` gives the role that each accepted word stands for."""
+    pairs = [word.partition("=") for word in args.names]
+    for word, _, name in pairs:
+        if word not in roles or not name:
+            raise ValueError(
+                f"--names takes ROLE=NAME, with a role among {', '.join(roles)}; not {word!r}"
+            )
+    return {roles[word]: name for word, _, name in pairs}
+
+
+def need_matrix(
+    contents: Contents, name: str | None, role: str, usual: tuple[str, ...]
+) -> tuple[str, Any]:
+    """The matrix that was found by name, or else the file's only one."""
+    for is_wanted in (lambda _: True, lambda a: not is_vector(a)):
+        name = contents.only(is_wanted) if name is None else name
+    matrix = contents.need(name, role, usual)
+    if matrix.ndim < 2:
+        raise FileError(contents.path, f"expected a matrix, but the array has shape {matrix.shape}")
+    return name or "", matrix
+
+
+class Account:
+    """Runs the solver, perhaps on many chunks, and sums up."""
+
+    def __init__(self, args: argparse.Namespace, source: Path) -> None:
+        self._args, self._source = args, source
+        self._count = self._converged = 0
+        self._worst: Any = 0.0
+        self._dtype = self._failure = ""
+
+    def run(self, work: Callable[..., Any]) -> dict[str, Any]:
+        """The fields of `work`'s result."""
+        args = self._args
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            try:
+                result = work(
+                    method=METHODS[args.method],
+                    rtol=args.rtol,
+                    atol=args.atol,
+                    max_steps=args.max_steps,
+                )
+            except (TypeError, ValueError) as error:
+                raise FileError(self._source, str(error)) from None
+        for failure in caught:
+            if failure.category is ConvergenceWarning and not self._failure:
+                self._failure = f"from frame {self._count} on, " * bool(self._count) + str(
+                    failure.message
+                )
+        arrays = {name: np.asarray(a) for name, a in vars(result).items() if a is not None}
+        self._count += arrays["converged"].size
+        self._converged += arrays["converged"].sum()
+        self._worst, self._dtype = (
+            np.maximum(self._worst, arrays["residual"].max(initial=0)),
+            arrays["x"].dtype.name,
+        )
+        return arrays
+
+    def close(self) -> int:
+        """Print the summary, and return the exit code."""
+        worst = f"; the largest residual is {self._worst:.1e}" * bool(
+            np.isfinite(self._worst) and self._count
+        )
+        print(
+            f"Wrote {self._args.out}: {self._converged} of {self._count} converged in {self._dtype}{worst}."
+        )
+        if self._failure:
+            print(f"jaxgabp: {self._source}: {self._failure}", file=sys.stderr)
+        return NOT_CONVERGED if self._failure else 0
