@@ -1,5 +1,6 @@
 site_name: jaxgabp
 theme: readthedocs
+exclude_docs: "*.py"
 validation:
   omitted_files: warn
   anchors: warn
@@ -8,6 +9,7 @@ nav:
   - methods.md
   - failure.md
   - sparse.md
+  - exact.md
   - least-squares.md
   - variances.md
   - derivatives.md
@@ -16,18 +18,7 @@ nav:
   - detection.md
   - command-line.md
   - devices.md
+  - kernel.md
   - benchmarks.md
   - api.md
   - architecture.md
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_source: false
-            show_bases: false
-            members_order: __all__
-            separate_signature: true
-            filters: ["!^_"]

@@ -1,4 +1,4 @@
-"""Builds the native kernel, once for each instruction set. Without it the package still installs."""
+"""Builds the native kernel, once for each instruction set. The package installs without it."""
 
 import copy
 import importlib.util

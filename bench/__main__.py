@@ -9,12 +9,14 @@ import jax
 from bench import harness
 
 SUITES = {
+    "headline": "headline.suite",
     "solve": "dense.solve_suite",
     "detect": "detection.detect_suite",
     "scaling": "dense.scaling_suite",
     "single": "dense.single_suite",
     "mimo": "detection.mimo_suite",
     "map": "size_map.suite",
+    "batches": "size_map.batch_suite",
     "grids": "grids.grid_suite",
     "large": "grids.large_suite",
     "trees": "trees.suite",
@@ -29,7 +31,7 @@ SUITES = {
 }
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-parser.add_argument("suites", nargs="*", help=f"{', '.join(SUITES)}; default: solve detect")
+parser.add_argument("suites", nargs="*", help=f"{', '.join(SUITES)}; default: headline")
 parser.add_argument("--rounds", type=int, default=harness.ROUNDS, help="timed runs of each row")
 parser.add_argument("--shrink", type=int, default=1, help="divide the batches, for a quick look")
 args = parser.parse_args()
@@ -40,7 +42,7 @@ if "gpu" in args.suites:  # The compiler needs no driver.
     os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
 
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPU cores")
-for name in args.suites or ("solve", "detect"):
+for name in args.suites or ("headline",):
     module, function = SUITES[name].split(".")
     getattr(importlib.import_module(f"bench.{module}"), function)()
     jax.clear_caches()

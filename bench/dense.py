@@ -12,29 +12,29 @@ import jaxgabp as gb
 from bench import peers
 from bench.harness import Row, batch, figure, measure, race, table
 from bench.problems import cdma, correlation, detect_error, solve_error
+from jaxgabp._engine import native
 
 
-def without_messages(J: Any, h: Any) -> Any:
-    """Our tiles, steps and checks, with diagonal scaling in place of the sweep."""
-    jax.clear_caches()
-    with mock.patch("jaxgabp._methods.accelerated.one_sweep_load", return_value=None):
-        solution = gb.solve(J, h)
-    jax.clear_caches()
-    return solution
+def by_path(**flags: bool) -> Any:
+    """A scope in which the kernel's choice of path is overruled."""
+    choose = native.choose_path
+    return mock.patch.object(native, "choose_path", lambda *args: choose(*args) | flags)
 
 
 def rivals(ours: Any, args: tuple[Any, ...], around: Any, with_numpy: Any, few: int) -> list[Row]:
     """The peers, the paper's methods on `few` frames, and the floor. `around` adapts a peer."""
     part = {"args": tuple(a[:few] for a in args), "share": min(1, few / len(args[0]))}
     return [
+        Row("the kernel with no sweep", ours, scope=by_path(sweep=False, eliminate=False)),
+        Row("the kernel's exact elimination", ours, scope=by_path(eliminate=True)),
+        Row("the JAX plan", functools.partial(ours, method=gb.Accelerated("xla"))),
         *(Row(name, jax.vmap(around(f)), peer=True) for name, f in peers.SOLVERS.items()),
         Row("numpy.linalg.solve", with_numpy, peer=True, on_host=True),
-        Row("Cholesky, in tiles of 256 kB", peers.tiled(around(peers.cholesky), args[0][0].nbytes)),
         *(
             Row(f"{type(m).__name__}, on {few} frames", functools.partial(ours, method=m), **part)
             for m in (gb.DoubleLoop(), gb.SingleLoop())
         ),
-        Row("one pass over the input", lambda A, v: jnp.einsum("fji,fj->fi", A, v), checked=False),
+        Row("one pass over the input", peers.one_pass, checked=False),
     ]
 
 
@@ -48,7 +48,6 @@ def solve_suite() -> None:
         rows = [
             Row("solve", gb.solve),
             Row("jax.vmap(solve)", jax.vmap(gb.solve)),
-            Row("our loop with no message passing", without_messages),
             *rivals(gb.solve, (J, h), lambda solver: solver, _numpy_solve, 64),
         ]
         title = f"solve: {frames} dense systems of {users} users"

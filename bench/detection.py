@@ -22,7 +22,7 @@ def _numpy_receiver(S: Any, y: Any) -> Any:
     return np.linalg.solve(J, transposed @ y[..., None])[..., 0]
 
 
-def _filter_once(S: Any, y: Any) -> Any:
+def filter_once(S: Any, y: Any) -> Any:
     return peers.with_decisions(y @ peers.cholesky(peers.normal_matrix(S), S.T).T)
 
 
@@ -41,7 +41,7 @@ def detect_suite() -> None:
     S, y = cdma(frames := batch(100_000), 64, shared=True)
     rows = [
         Row("detect", detect),
-        Row("Cholesky filter", _filter_once, peer=True),
+        Row("Cholesky filter", filter_once, peer=True),
         Row("Cholesky filter, with each frame's residual", _filter_and_check),
     ]
     race(f"detect: {frames} frames of one 256×64 code", rows, (S, y), detect_error(S, y), frames)

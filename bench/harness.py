@@ -1,5 +1,6 @@
 """Compile first, check every result, then time the rows in turn so that all meet the same noise."""
 
+import contextlib
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -24,6 +25,8 @@ class Row:
     share: float = 1.0
     """The share of the work that its own `args` hold, for a row too slow to do all of it."""
     checked: bool = True
+    scope: Any = None
+    """A context manager to compile it in."""
 
     compile_time: float | None = None
     memory: int | None = None
@@ -51,8 +54,10 @@ def measure(
         if row.on_host:
             own = jax.device_get(own)
         else:
+            jax.clear_caches()  # So that every row pays for its own tracing.
             start = time.perf_counter()
-            call = jax.jit(lambda *a, f=row.function: f(*a)).lower(*own).compile()
+            with row.scope or contextlib.nullcontext():
+                call = jax.jit(lambda *a, f=row.function: f(*a)).lower(*own).compile()
             row.compile_time = time.perf_counter() - start
             row.memory = getattr(call.memory_analysis(), "temp_size_in_bytes", None)
         row.result = result = jax.block_until_ready(call(*own))

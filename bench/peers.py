@@ -84,7 +84,6 @@ def expectation_propagation(S: Any, y: Any, noise: float) -> Any:
     return jnp.stack(bits).reshape(4, -1).T
 
 
-def tiled(function: Callable[..., Any], frame_bytes: int) -> Callable[..., Any]:
-    """`jax.vmap(function)` over tiles that stay in cache."""
-    size = max(1, (2**18 - 1) // frame_bytes)
-    return lambda *args: jax.lax.map(lambda frame: function(*frame), args, batch_size=size)
+def one_pass(A: Any, v: Any) -> Any:
+    """The floor: read the input once, and do next to nothing with it."""
+    return A.real.sum() + v.real.sum()

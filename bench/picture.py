@@ -15,9 +15,9 @@ def suite() -> None:
         {"plain GaBP": gb.unroll(J, h, plain), "the paper's single loop": gb.unroll(J, h, loaded)},
         xlabel="passes over J",
     )
-    steps = np.arange(1, 11)
+    steps = np.arange(1, 21)
     found = gb.solve(J, h, rtol=0, max_steps=steps[:, None])
-    ax.plot(2 * steps, np.median(found.residual, axis=1), marker=".", label="Accelerated")
-    ax.set(title="64 users on 256 chips, σ² = 0.05: the median of 16 frames", xticks=2 * steps)
+    ax.plot(steps, np.median(found.residual, axis=1), marker=".", label="Accelerated")
+    ax.set(title="64 users on 256 chips, σ² = 0.05: the median of 16 frames", xticks=steps[1::2])
     ax.legend()
     ax.figure.savefig(Path(__file__).parents[1] / "docs" / "convergence.png", dpi=90)

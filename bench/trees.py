@@ -33,7 +33,7 @@ def lattice(side: int, dimensions: int = 2, shift: float = 1e-6) -> Any:
 
 
 def smoother(steps: int) -> Any:
-    """The precision of a track with position and velocity in the plane, whose positions are seen."""
+    """The precision of a track in the plane, with velocities, whose positions are seen."""
     motion = np.kron(np.eye(2), [[1, 1], [0, 1]])
     noise = sp.kron(sp.eye_array(steps - 1, steps, k=1), np.eye(4)) - sp.kron(
         sp.eye_array(steps - 1, steps), motion

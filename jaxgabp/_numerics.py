@@ -72,10 +72,16 @@ def norms(*vectors: Array) -> list[Array]:
     dtype = real_dtype(vectors[0].dtype)
     info, widen = jnp.finfo(dtype), for_cpu() and dtype == np.float32
     step = 2.0 ** (info.maxexp * 2 // 3)
+    # Seen as constants, the scales would be squared first, and overflow.
+    scales = (
+        [1.0]
+        if widen
+        else lax.optimization_barrier([jnp.array(s, dtype) for s in (1 / step, 1, step)])
+    )
     terms = [
         abs2(scaled(v.astype(jnp.promote_types(v.dtype, np.float64 if widen else dtype)), scale))
         for v in jnp.broadcast_arrays(*vectors)
-        for scale in ((1.0,) if widen else (1 / step, 1.0, step))
+        for scale in scales
     ]
     zeros = [jnp.zeros((), term.dtype) for term in terms]
     sums = lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), [terms[0].ndim - 1])

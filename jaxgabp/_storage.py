@@ -83,7 +83,9 @@ def register_with_flax() -> None:
             return {str(k): leaf for k, leaf in enumerate(jax.tree.leaves(tree))}
 
         def from_state(tree: Any, state: dict[str, Any]) -> Any:
-            return jax.tree.structure(tree).unflatten(state[str(k)] for k in range(len(state)))
+            return jax.tree.unflatten(
+                jax.tree.structure(tree), [state[str(k)] for k in range(len(state))]
+            )
 
         for kind in _classes().values():
             if not hasattr(kind, "_fields"):

@@ -148,3 +148,12 @@ def public_matrix(name):
     if name == "germany":
         return sp.csr_array(sp.diags_array(A.sum(1).astype(float)) - 0.99 * A)
     return sp.csr_array(sp.eye_array(A.shape[0]) - 0.99 * A) if name == "USCounties" else A
+
+
+def quick_only(values, *quick):
+    """`values`, of which the others run only with --runslow."""
+    return [value if value in quick else slow(value) for value in values]
+
+
+# Each program of the JAX plan takes seconds to compile, so the usual run keeps it for key tests.
+NATIVE_FIRST = quick_only(PLANS, PLANS[0])

@@ -88,12 +88,13 @@ def test_importing_changes_no_setting_and_loads_no_extra():
 
 def test_imports_point_one_way():
     layers = [
-        {"_tracing"},
+        {"_tracing", "_primitives"},
+        {"_kernels"},
         {"_arrays", "_numerics", "_status"},
         {"_matrices"},
         {"_sparse"},
         {"_junction"},
-        {"_methods", "_kernels"},
+        {"_methods"},
         {"_engine", "_storage"},
         {"codes", "theory"},
         {"_inference"},

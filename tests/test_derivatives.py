@@ -67,9 +67,14 @@ TRANSFORMS = {
 }
 
 
-def is_quick(method, layout, i, j, k):
-    """The kernel meets every transform, and the other methods one each. --runslow crosses all."""
-    return layout == "dense" if name_of(method) == "native" else j == i % 4 and k == i
+def is_quick(method, layout, transform):
+    """The kernel meets every transform, and the JAX plan a gradient. --runslow crosses all."""
+    others = {("xla", "dense", "grad"), ("xla", "traced", "jvp")}
+    return (name_of(method), layout) == ("native", "dense") or (
+        name_of(method),
+        layout,
+        transform,
+    ) in others
 
 
 GRID = [
@@ -77,11 +82,11 @@ GRID = [
         method,
         layout,
         transform,
-        marks=[] if is_quick(method, layout, i, j, k) else [pytest.mark.slow],
+        marks=[] if is_quick(method, layout, transform) else [pytest.mark.slow],
     )
-    for i, method in enumerate(METHODS)
-    for j, layout in enumerate(LAYOUTS)
-    for k, transform in enumerate(TRANSFORMS)
+    for method in METHODS
+    for layout in LAYOUTS
+    for transform in TRANSFORMS
     if name_of(method) != "native" or layout in ("dense", "prepared")
 ]
 

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import logsumexp
 from systems import (
     FIXED,
+    NATIVE_FIRST,
     PLANS,
     adjoint,
     assert_close,
@@ -15,6 +16,7 @@ from systems import (
     residual,
     ridge_solution,
     signs,
+    slow,
     soft_truth,
     times,
     wide,
@@ -39,7 +41,7 @@ def llr_truth(x, noise, name, exact=True, prior=None):
 
 
 @pytest.mark.parametrize("users", [16, 48], ids=["half load", "more users than chips"])
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_int8_codes_for_each_frame(users, method):
     S, sent = signs(0, 6, 32, users).astype(np.int8), signs(1, 6, users)
     y = (times(S, sent) + normal(2, 6, 32)).astype(np.float32)
@@ -50,7 +52,7 @@ def test_int8_codes_for_each_frame(users, method):
     np.testing.assert_array_equal(found.bits, expected[..., None] < 0)
 
 
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_one_gps_code_for_all_frames_with_a_20_db_near_far_spread(method):
     S = np.asarray(gb.codes.gps_ca()) * np.logspace(0, 1, 32, dtype=np.float32)
     y = (times(S, signs(0, 200, 32)) + 0.3 * normal(1, 200, 1023)).astype(np.float32)
@@ -77,12 +79,12 @@ def test_long_sums_of_equal_terms_cannot_pass_a_wrong_answer(chips, users):
 
 
 @pytest.mark.x64
-def test_montanaris_detector_fails_on_a_correlated_channel_and_its_fixed_forms_do_not():
+def test_montanaris_detector_fails_on_a_correlated_channel_and_its_fixed_forms_do_not(request):
     correlation = 0.9 ** abs(np.subtract.outer(np.arange(32), np.arange(32)))
     S, y = np.linalg.cholesky(correlation) @ normal(0, 32, 12) / np.sqrt(32), normal(1, 32)
     with pytest.warns(gb.ConvergenceWarning, match="DIVERGED"):
         assert np.isnan(gb.detect(S, y, 0.01, method=gb.Plain()).symbols).all()
-    for method in FIXED:
+    for method in FIXED if request.config.getoption("runslow") else FIXED[:1]:
         assert_close(gb.detect(S, y, 0.01, method=method).x, ridge_solution(S, y, 0.01), 1e-7)
 
 
@@ -120,7 +122,7 @@ def soft(S, y, noise, **options):
     return gb.detect(S, y, np.float32(noise), constellation="16qam", soft=True, **options)
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-6])
+@pytest.mark.parametrize("scale", [slow(1.0), 1e-6])
 @pytest.mark.parametrize("method", PLANS, ids=name_of)
 def test_soft_outputs_at_every_snr_and_scale_in_32_bits(scale, method):
     noise = np.array([1e-8, 1e-3, 0.1, 1.0, 1e3, 1e8])
@@ -150,7 +152,7 @@ def test_llrs_are_never_nan(method):
 
 
 @pytest.mark.x64
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_soft_outputs_with_more_users_than_chips(method):
     S, y = normal(0, 5, 9), normal(1, 5)
     found, (unbiased, spread) = (

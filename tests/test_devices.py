@@ -4,12 +4,12 @@ import sys
 
 import numpy as np
 import pytest
-from systems import ROOT
+from systems import ROOT, slow
 
 import jaxgabp as gb
 
 
-@pytest.mark.parametrize("processes", [1, 2], ids=["three virtual devices", "two processes"])
+@pytest.mark.parametrize("processes", [slow(1), 2], ids=["three virtual devices", "two processes"])
 def test_results_equal_those_of_one_device(processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -6,6 +6,7 @@ import importlib
 import inspect
 import pkgutil
 import re
+import runpy
 import shlex
 
 import jax
@@ -82,3 +83,8 @@ def test_every_public_name_is_documented():
     for name in jaxgabp.__all__:  # By the source: dataclasses make up a docstring of their own.
         tree = ast.parse(inspect.getsource(public := getattr(jaxgabp, name)))
         assert ast.get_docstring(tree if inspect.ismodule(public) else tree.body[0]), name
+
+
+def test_the_api_page_is_up_to_date():
+    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert script["PAGE"].read_text("utf-8") == script["page"](), "run python docs/make_api.py"

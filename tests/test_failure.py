@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from systems import (
     METHODS,
+    NATIVE_FIRST,
     PLANS,
     adjoint,
     assert_close,
@@ -17,6 +18,7 @@ from systems import (
     direct,
     name_of,
     normal,
+    quick_only,
     quietly,
     residual,
     slow,
@@ -62,7 +64,12 @@ CASES = {
 
 @pytest.mark.parametrize(
     ("method", "layout"),
-    [*((m, np.asarray) for m in METHODS), (gb.Accelerated(), gb.sparse)],
+    [
+        *((m, np.asarray) for m in [*PLANS, gb.Plain()]),
+        (gb.Accelerated(), gb.sparse),
+        slow(gb.DoubleLoop(), np.asarray),
+        slow(gb.SingleLoop(), np.asarray),
+    ],
     ids=name_of,
 )
 def test_each_system_of_a_batch_gets_its_own_verdict(method, layout):
@@ -82,7 +89,7 @@ def test_each_system_of_a_batch_gets_its_own_verdict(method, layout):
             assert np.linalg.norm(h[k] - times(J[k], x)) <= 1e-5 * np.linalg.norm(wide(h[k]))
 
 
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_one_hard_system_changes_nothing_for_99_easy_ones(method):
     J, h = definite(0, 100, dtype=np.float32), normal(1, 100, N, dtype=np.float32)
     alone = gb.solve(J, h, method=method)
@@ -132,7 +139,7 @@ def test_equal_terms_that_round_the_same_way_cannot_pass_a_wrong_least_squares_a
     assert residual(adjoint(wide(A)) @ wide(A), times(adjoint(A), b), solution.x).max() <= 1e-5
 
 
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_equal_terms_cannot_pass_a_wrong_answer_or_gradient(method):
     J = (np.geomspace(1, 2, 8)[:, None, None] * (1 + 0.3 * np.eye(1500))).astype(np.float32)
     h = np.outer(np.linspace(1, 3, 8), np.ones(1500)).astype(np.float32)
@@ -141,7 +148,7 @@ def test_equal_terms_cannot_pass_a_wrong_answer_or_gradient(method):
     assert residual(J, h, pull_back(h)[0]).max() <= 1e-5
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
+@pytest.mark.parametrize("method", quick_only(METHODS, *PLANS), ids=name_of)
 def test_limits_on_steps_and_precision(method):
     J, h = GOOD.astype(np.float32), H.astype(np.float32)
 
@@ -166,7 +173,7 @@ def test_limits_on_steps_and_precision(method):
 
 
 @pytest.mark.x64
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_a_tight_cluster_of_unknowns_is_not_taken_for_indefinite(method):
     J, h = np.eye(64), normal(0, 64)
     block = np.arange(64) % 16 != 0
@@ -175,7 +182,7 @@ def test_a_tight_cluster_of_unknowns_is_not_taken_for_indefinite(method):
 
 
 @pytest.mark.x64
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_throw_raises_eagerly_and_under_jit(method):
     bad = np.stack([GOOD, -GOOD])
     with pytest.raises(gb.ConvergenceError, match=r"index 1. NOT_POSITIVE_DEFINITE"):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from systems import (
-    PLANS,
+    NATIVE_FIRST,
     XLA,
     adjoint,
     assert_close,
@@ -98,7 +98,7 @@ def test_the_filter_of_a_complex_matrix_and_of_its_adjoint():
 
 
 @pytest.mark.parametrize("soft", [False, True])
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_identical_codes_share_their_energy_even_with_no_noise(soft, method):
     S = normal(0, 16, 3, dtype=np.float32)[:, [0, 0, 1, 2]]
     y = times(S, normal(1, 64, 4)).astype(np.float32)

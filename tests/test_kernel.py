@@ -35,7 +35,7 @@ from jaxgabp._kernels import library
 
 pytestmark = needs_kernel
 NATIVE = gb.Accelerated("native")
-QUICK_SIZES = {"f": (1, 9, 17, 65), "d": (3, 17), "F": (4, 9, 33), "D": (7, 17)}
+QUICK_SIZES = {"f": (15, 65), "d": (17,), "F": (9,), "D": (3,)}
 SIZES = [
     (dtype, n) if n in QUICK_SIZES[dtype] else slow(dtype, n)
     for dtype in "fdFD"

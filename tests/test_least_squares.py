@@ -9,7 +9,9 @@ from systems import (
     direct,
     name_of,
     normal,
+    quick_only,
     ridge_solution,
+    slow,
     times,
 )
 
@@ -18,7 +20,7 @@ import jaxgabp as gb
 pytestmark = pytest.mark.x64
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
+@pytest.mark.parametrize("method", quick_only(METHODS, METHODS[0], gb.Plain()), ids=name_of)
 def test_tall_with_and_without_a_ridge(method):
     A, b, ridge = (
         normal(0, 2, 1, 24, 5, dtype=complex),
@@ -29,7 +31,7 @@ def test_tall_with_and_without_a_ridge(method):
     assert_close(solution.x, ridge_solution(A, b, ridge), 1e-9)
 
 
-@pytest.mark.parametrize("method", [gb.Accelerated(), gb.DoubleLoop()], ids=name_of)
+@pytest.mark.parametrize("method", [gb.Accelerated(), slow(gb.DoubleLoop())], ids=name_of)
 def test_wide_and_sparse_gives_the_least_norm(method):
     A, b = normal(0, 5, 24) * np.exp(normal(2, 24)), normal(1, 5)
     A[abs(A) < 0.3] = 0

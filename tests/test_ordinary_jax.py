@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.experimental import sparse as jsparse
 from systems import (
+    NATIVE_FIRST,
     PLANS,
     assert_close,
     assert_same,
@@ -26,7 +27,6 @@ import jaxgabp as gb
 
 J, H = definite(0, 5, dtype=np.float32), normal(1, 5, 8, dtype=np.float32)
 GRID = grid(0, 3, shift=1.0).astype(np.float32)
-plans = pytest.mark.parametrize("method", PLANS, ids=name_of)
 
 
 def stored_and_loaded(function, *args):
@@ -52,7 +52,7 @@ def test_a_serialised_export_takes_sparse_and_prepared_matrices(convert):
     assert_close(stored_and_loaded(gb.solve, matrix, h)(matrix, h).x, direct(GRID, h), 1e-4)
 
 
-@plans
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
 def test_linear_transpose_is_the_adjoint_solve(method):
     (pulled,) = jax.linear_transpose(lambda h: gb.solve(J, h, method=method).x, H[0])(H)
     assert_close(pulled, direct(J, H).sum(0), 1e-4)
@@ -64,7 +64,7 @@ def test_linear_transpose_of_least_squares():
     assert_close(pulled, np.linalg.pinv(A).T @ w, 1e-4)
 
 
-@pytest.mark.parametrize("method", [PLANS[0], *map(slow, PLANS[1:])], ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_a_hessian_through_a_scan(method):
     def transform(solve):
         def loss(t):

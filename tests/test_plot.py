@@ -38,6 +38,7 @@ def test_error_rates_against_load_mark_failures_and_points_with_no_errors():
     assert (drawn["v"], drawn["x"]) == ([[0.2, 0.2]], [[0.9, 0.1]])
 
 
+@pytest.mark.slow
 def test_loading_tradeoff_shows_the_outer_steps_growing():
     ax = gb.plot.loading_tradeoff(0.5 * np.eye(6) + 0.5, normal(0, 6), (1.5, 3.0, 6.0))
     sweeps, steps, _, auto = (np.asarray(line.get_ydata()) for line in ax.lines)

@@ -1,4 +1,4 @@
-"""Priors, coloured noise and expectation propagation, against closed forms and exhaustive search."""
+"""Priors, coloured noise and expectation propagation, against closed forms and a full search."""
 
 import functools
 import itertools
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.special import expit, softmax
 from systems import (
+    NATIVE_FIRST,
     PLANS,
     XLA,
     adjoint,
@@ -26,8 +27,6 @@ from systems import (
 from test_detection import llr_truth
 
 import jaxgabp as gb
-
-plans = pytest.mark.parametrize("method", PLANS, ids=name_of)
 
 
 def frames(count, chips, users, name, noise, dtype=np.complex64):
@@ -78,7 +77,7 @@ def test_mmse_pic_with_no_some_and_certain_priors(method, users):
     np.testing.assert_array_equal(found.bits[2:], bits[2:])
 
 
-@pytest.mark.parametrize("method", [PLANS[0], *map(slow, PLANS[1:])], ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_a_covariance_for_each_frame_and_one_that_is_not_definite(method):
     (S, y, _), R = frames(3, 8, 3, "qpsk", 0.1), 0.1 * definite(5, 3, dtype=np.complex64)
     L = np.linalg.cholesky(wide(R))
@@ -116,7 +115,7 @@ def ep_truth(S, y, noise, iterations):
     return centre.reshape(2, -1).T @ [1, 1j], spread.reshape(2, -1).sum(0)
 
 
-@plans
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
 def test_ep_follows_the_published_recursion(method):
     S, y, _ = frames(6, 10, 9, "16qam", 0.02)
     found = gb.detect(
@@ -169,6 +168,7 @@ def test_ep_stays_finite_with_no_noise_and_infinite_priors(method, users):
 
 
 @pytest.mark.x64
+@pytest.mark.slow
 def test_ep_can_be_trained_through_even_beside_a_failed_frame():
     S, y, _ = frames(2, 5, 3, "bpsk", 0.3, np.float64)
     y[1] = np.nan

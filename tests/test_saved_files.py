@@ -143,6 +143,8 @@ REFUSED = {
     "line 1: entry 1 of this row: '1..5' is not a number": "1..5,2.5\n2,3\n",
     "line 3: entry 2 of this row: 'NA'": "a,b\n1,2\n3,NA\n",
     "line 3: this row has 2 entries, but line 1 has 3. Is the file cut off?": "1,2,3\n4,5,6\n7,8",
+    "'#DIV/0!' is not a number": "a,b\n#DIV/0!,2.5\n3,4\n",
+    "'(2.5)' is not a number": "1,(2.5)\n3,4\n",
     "no numbers": "a,b\n",
     "this row of A is damaged or cut off": OCTAVE.rstrip()[:-2],
     "should have 4 numbers": OCTAVE.rstrip().removesuffix(" -1.25 2"),

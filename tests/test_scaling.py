@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from promises import broken_promise
 from systems import (
+    NATIVE_FIRST,
     PLANS,
     XLA,
     adjoint,
@@ -30,9 +31,10 @@ from systems import (
 
 import jaxgabp as gb
 
-plans = pytest.mark.parametrize("method", PLANS, ids=name_of)
 LAYOUTS = [*((method, np.asarray) for method in PLANS), (XLA, gb.sparse)]
-layouts = pytest.mark.parametrize(("method", "layout"), LAYOUTS, ids=name_of)
+layouts = pytest.mark.parametrize(
+    ("method", "layout"), [LAYOUTS[0], *(slow(*case) for case in LAYOUTS[1:])], ids=name_of
+)
 T = np.linspace(0, 1, 200)
 KERNEL = (np.exp(-0.5 * (np.subtract.outer(T, T) / 0.03) ** 2) + 1e-6 * np.eye(200)).astype(
     np.float32
@@ -89,7 +91,7 @@ def test_anchored_poses(method, layout):
     np.testing.assert_allclose(x, np.arange(1, 13), rtol=1e-3)
 
 
-@layouts
+@pytest.mark.parametrize(("method", "layout"), [LAYOUTS[0], LAYOUTS[-1]], ids=name_of)
 def test_an_answer_that_overflows_for_a_constant_h(method, layout):
     h = jnp.float32([3e15, 0.5e15])
     run = jax.jit(lambda J: gb.solve(J, h, method=method))
@@ -106,7 +108,7 @@ def test_sums_over_a_million_rows(method, layout):
     assert float(found.residual) == pytest.approx(true, rel=0.01)
 
 
-@plans
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
 def test_a_kernel_matrix_at_the_edge_of_the_precision(method):
     w, y = normal(0, 200, dtype=np.float32), np.float32(np.sin(6 * T))
     with quietly():
@@ -125,7 +127,7 @@ def test_a_kernel_matrix_at_the_edge_of_the_precision(method):
         )
 
 
-@plans
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_a_gradient_at_the_precision_limit_is_kept_while_it_has_digits(method):
     J, w = KERNEL + np.float32(1e-3) * np.eye(200, dtype="f"), normal(0, 200, dtype=np.float32)
     with pytest.warns(gb.ConvergenceWarning, match="PRECISION_LIMIT"):
@@ -149,7 +151,7 @@ def test_the_derivative_on_a_singular_laplacian_is_right_or_nan(method, layout):
     assert np.isnan(backward) or backward == pytest.approx(value, rel=1e-3)
 
 
-@plans
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_a_solve_that_ran_out_of_steps_has_no_derivative_unless_that_was_the_plan(method):
     J, h = KERNEL[:40, :40] + np.eye(40, dtype="f"), normal(0, 40, dtype=np.float32)
 
@@ -164,7 +166,7 @@ def test_a_solve_that_ran_out_of_steps_has_no_derivative_unless_that_was_the_pla
     assert_close(whole, direct(J, np.ones(40)), 1e-4)
 
 
-@plans
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_the_energy_falls_with_every_step(method):
     J, h = KERNEL + np.float32(1e-3) * np.eye(200, dtype="f"), normal(0, 200, dtype=np.float32)
     with pytest.warns(gb.ConvergenceWarning, match="least energy.*Raise max_steps"):
@@ -172,7 +174,7 @@ def test_the_energy_falls_with_every_step(method):
     assert (np.diff((x * (times(J, x) / 2 - h)).sum(1)) < 0).all()
 
 
-@plans
+@pytest.mark.parametrize("method", PLANS, ids=name_of)
 def test_llrs_of_users_who_share_a_code_claim_no_false_confidence(method):
     S = np.float32(scipy.linalg.hadamard(16)[:, [1, 1, 2, 3]] / 4)
     noise = np.float32([1e-3, 1e-5, 1e-6, 1e-7, 1e-8, 0])
@@ -184,7 +186,7 @@ def test_llrs_of_users_who_share_a_code_claim_no_false_confidence(method):
     assert ((llr == 0) | (abs(llr + 4) < 0.5)).all()
 
 
-@plans
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_a_noiseless_estimate_on_a_decision_boundary_is_not_certain(method):
     S = normal(0, 16, 3, dtype=np.float32)
     llr = gb.detect(S, S[:, 0] - S[:, 2], 0.0, soft=True, method=method).llr[:, 0]

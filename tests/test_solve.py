@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from systems import (
     METHODS,
+    NATIVE_FIRST,
     PLANS,
     XLA,
     assert_close,
@@ -26,7 +27,7 @@ from jaxgabp._engine import seam, tiles
 
 @pytest.mark.parametrize(
     ("method", "dtype"),
-    [(m, d) for m in METHODS for d in (np.float32, np.complex128)],
+    [(m, np.float32) for m in METHODS] + [slow(m, np.complex128) for m in METHODS],
     ids=name_of,
 )
 def test_every_method_matches_a_direct_solve(method, dtype):
@@ -48,7 +49,7 @@ def test_leading_axes_broadcast_across_uneven_tiles(monkeypatch, method):
 
 
 @pytest.mark.x64
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_nested_vmap_equals_leading_axes(method):
     J, h = definite(0, 3), normal(1, 8, 4)
     nested = jax.vmap(jax.vmap(functools.partial(gb.solve, method=method), (0, None)), (None, 1))(
@@ -59,7 +60,7 @@ def test_nested_vmap_equals_leading_axes(method):
 
 
 @pytest.mark.parametrize("through_vmap", [False, True])
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_working_memory_is_a_tile_whatever_the_batch(through_vmap, method):
     frames = 40960
     J, h = (jax.ShapeDtypeStruct((frames, *s), np.float32) for s in ((64, 64), (64,)))
@@ -76,7 +77,7 @@ def test_working_memory_is_a_tile_whatever_the_batch(through_vmap, method):
     assert compiled.memory_analysis().temp_size_in_bytes < limit
 
 
-@pytest.mark.parametrize("method", PLANS, ids=name_of)
+@pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
 def test_many_right_hand_sides_of_one_matrix_are_each_judged(method):
     J, h = definite(0, dtype=np.float32), normal(1, 300, 8, dtype=np.float32)
     h[3], h[4], h[5] = np.nan, 1e-30 * h[4], 0
@@ -100,7 +101,7 @@ def test_first_guess_and_absolute_tolerance(method):
     assert 1e-6 < np.linalg.norm(h - J @ np.asarray(solution.x)[4]) <= 0.1
 
 
-@pytest.mark.parametrize("method", [gb.Accelerated(), gb.DoubleLoop("dominant")], ids=name_of)
+@pytest.mark.parametrize("method", [gb.Accelerated(), slow(gb.DoubleLoop("dominant"))], ids=name_of)
 @pytest.mark.x64
 def test_prepared_matrices_solve_and_map(method):
     J, h = definite(0, 3), normal(1, 2, 3, 8)

@@ -12,6 +12,7 @@ from systems import (
     laplacian,
     name_of,
     normal,
+    slow,
     times,
 )
 
@@ -55,7 +56,7 @@ def test_the_callers_matrix_is_neither_changed_nor_remembered():
     assert_close(gb.solve(J, [2.0, 3.0]).x, [0.5, 0.5], 1e-12)
 
 
-@pytest.mark.parametrize("method", [gb.Accelerated(), gb.DoubleLoop()], ids=name_of)
+@pytest.mark.parametrize("method", [gb.Accelerated(), slow(gb.DoubleLoop())], ids=name_of)
 @pytest.mark.parametrize("traced", [False, True])
 def test_untidy_coordinates(method, traced):
     J, h = grid(0, 4), normal(1, 16)

@@ -1,8 +1,10 @@
 """Junction trees against dense float64 answers."""
 
 import functools
+import re
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -60,9 +62,8 @@ GRAPHS = {
 }
 
 
-@pytest.mark.parametrize("name", [name if k < 1 else slow(name) for k, name in enumerate(GRAPHS)])
-def test_the_solve_and_every_other_answer_from_one_set_of_messages(name, monkeypatch):
-    monkeypatch.setattr(tree_module, "_GROUP_COST", -1 if name == "disconnected" else 1e9)
+@pytest.mark.parametrize("name", [name if k == 1 else slow(name) for k, name in enumerate(GRAPHS)])
+def test_the_solve_and_every_other_answer_from_one_set_of_messages(name):
     J = GRAPHS[name]()
     h, inverse = normal(0, 2, J.shape[0]).astype(J.dtype), np.linalg.inv(wide(J))
     prepared = gb.prepare(J, method=TREE)
@@ -71,15 +72,24 @@ def test_the_solve_and_every_other_answer_from_one_set_of_messages(name, monkeyp
     assert solution.steps.max() == 1
     assert_close(found.todense() if sp.issparse(J) else found, inverse * (wide(J) != 0), 1e-12)
     assert_close(gb.logdet(prepared), np.linalg.slogdet(wide(J))[1], 1e-11)
-    assert (
-        "cholesky" not in str(jax.jit(gb.logdet).lower(prepared).as_text(debug_info=False)).lower()
-    )
+    compiled = jax.jit(gb.logdet).lower(prepared).compile()
+    assert not re.search("potrf|jaxgabp_eliminate", compiled.as_text())
 
 
 @pytest.mark.parametrize("name", ["disconnected", "one node", "diagonal", "dense row"])
 def test_variances_of_odd_graphs(name):
     J = GRAPHS[name]()
     assert_close(gb.variances(J), np.linalg.inv(wide(J)).diagonal(), 1e-12)
+
+
+def test_the_jax_plan_of_a_real_matrix_in_several_groups(monkeypatch):
+    monkeypatch.setattr(tree_module, "_GROUP_COST", -150)
+    J = sp.block_diag([grid(5, 9), sp.eye_array(30)], "csr")
+    matrix, exact = gb.sparse(J), np.linalg.slogdet(wide(J))[1]
+    assert max(map(len, prepared_tree(matrix)[0].cliques.tree.levels)) > 1
+    assert_close(jax.export.export(jax.jit(gb.logdet))(matrix).call(matrix), exact, 1e-12)
+    both = matrix.with_values(np.float32([J.data, 2 * J.data]))
+    assert_close(gb.logdet(both), [exact, exact + 111 * np.log(2)], 1e-5)
 
 
 def test_a_chain_has_a_shallow_tree():
@@ -172,8 +182,8 @@ def test_a_failed_matrix_spoils_neither_the_batch_nor_a_masked_gradient():
 
 
 def test_a_pivot_that_rounding_spoils_is_loaded_and_corrected_for():
-    J = np.float32(laplacian(np.arange(9), np.arange(1, 10), np.ones(9), 10, 0.0).toarray())
-    h = np.float32(np.eye(10)[0] - np.eye(10)[9])
+    J = np.float32(np.kron(np.eye(5), [[1, -1], [-1, 1]]))
+    h = np.float32(np.eye(10)[0] - np.eye(10)[1])
     with quietly():
         prepared = gb.prepare(np.stack([J, J - np.eye(10, dtype="f") / 10]), method=TREE)
         solution = gb.solve(prepared, h)

@@ -144,7 +144,8 @@ def _noise(
     ):
         note(
             args.frames,
-            f"{name} is {chips} × {chips}, and was taken for a covariance. --names noise_var={name} changes that",
+            f"{name} is {chips} × {chips}, and was taken for a covariance. --names "
+            f"noise_var={name} changes that",
         )
         role = "noise_cov"
     if role == "noise_var" and noise.shape != batch:

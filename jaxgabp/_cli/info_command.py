@@ -14,7 +14,8 @@ from jaxgabp._kernels import library
 def run_info(args: argparse.Namespace) -> int:
     """Print the versions, the devices, and the plan that dense work will take."""
     print(
-        f"jaxgabp {jaxgabp.__version__}, JAX {jax.__version__}, jaxlib {jaxlib.version.__version__}, Python {platform.python_version()}"
+        f"jaxgabp {jaxgabp.__version__}, JAX {jax.__version__}, jaxlib "
+        f"{jaxlib.version.__version__}, Python {platform.python_version()}"
     )
     kinds = collections.Counter(device.device_kind for device in jax.devices())
     print("devices:", ", ".join(f"{count} x {kind}" for kind, count in kinds.items()))

@@ -1,4 +1,4 @@
-"""What `jaxgabp solve` and `jaxgabp detect` share: their options, and the account of their results."""
+"""What `jaxgabp solve` and `jaxgabp detect` share: options, and the account of the results."""
 
 import argparse
 import sys
@@ -95,7 +95,8 @@ class Account:
             np.isfinite(self._worst) and self._count
         )
         print(
-            f"Wrote {self._args.out}: {self._converged} of {self._count} converged in {self._dtype}{worst}."
+            f"Wrote {self._args.out}: {self._converged} of {self._count} converged in "
+            f"{self._dtype}{worst}."
         )
         if self._failure:
             print(f"jaxgabp: {self._source}: {self._failure}", file=sys.stderr)

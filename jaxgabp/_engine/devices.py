@@ -25,7 +25,7 @@ def _explicit_mesh(tree: Any) -> Any:
 
 
 def on_each_device(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
-    """`function` of arrays with `rank` batch axes, on each device's own part of an explicit mesh."""
+    """`function` of arrays with `rank` batch axes, on each device's part of an explicit mesh."""
 
     def divided(*args: Any) -> Any:
         mesh, names = _explicit_mesh(args), [None] * rank

@@ -13,8 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 
 from jaxgabp._engine.devices import on_each_device
 from jaxgabp._engine.job import Frames, Matrices, batch_shape, map_batched
@@ -22,6 +21,7 @@ from jaxgabp._engine.tiles import map_tiles
 from jaxgabp._kernels.library import absence
 from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._methods.accelerated import Accelerated
+from jaxgabp._primitives import define, is_moving, leaves_beside, lower_plainly, zero_tangent
 from jaxgabp._tracing import lowering_for_cpu, mixed_arithmetic, varying_like
 
 Job = tuple[Matrices, Frames]
@@ -69,29 +69,6 @@ def run(task: Task, matrices: Matrices, frames: Frames) -> Any:
     return on_each_device(bind, frames.rank)(matrices, frames)
 
 
-def zero_tangent(a: Array) -> ad.Zero:
-    """The symbolic tangent of an array that does not move."""
-    return ad.Zero(jax.typeof(a).to_tangent_aval())
-
-
-def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` in just the arrays that are being differentiated."""
-    leaves, structure = jax.tree.flatten(primals)
-    dots = structure.flatten_up_to(tangents)
-    moving = [i for i, dot in enumerate(dots) if is_moving(dot)]
-
-    def of_moving(*moved: Array) -> Any:
-        replaced = dict(zip(moving, moved, strict=True))
-        return function(*structure.unflatten(replaced.get(i, a) for i, a in enumerate(leaves)))
-
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [dots[i] for i in moving])
-
-
-def is_moving(tangent: Any) -> bool:
-    """Whether a tangent can be other than zero."""
-    return not isinstance(tangent, ad.Zero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
-
-
 def _shapes(*types: Any, task: Task, structure: Any) -> list[Any]:
     matrices, frames = structure.unflatten(types)
     batch = batch_shape((matrices, frames), frames.rank)
@@ -100,16 +77,6 @@ def _shapes(*types: Any, task: Task, structure: Any) -> list[Any]:
         frames.rtol.update(shape=batch + a.shape, dtype=a.dtype, weak_type=False)
         for a in jax.tree.leaves(task.outputs(matrices, frames))
     ]
-
-
-@functools.partial(jax.jit, static_argnames=("task", "structure"))
-def _compiled(*leaves: Array, task: Task, structure: Any) -> list[Array]:
-    return _primitive.bind(*leaves, task=task, structure=structure)
-
-
-def _eagerly(*leaves: Array, **params: Any) -> list[Array]:
-    with jax.disable_jit(False):
-        return _compiled(*leaves, **params)
 
 
 def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[Array], list[int]]:
@@ -124,9 +91,9 @@ def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[
 @mixed_arithmetic
 def _jvp(leaves: Any, dots: Any, *, task: Task, structure: Any) -> tuple[list[Any], list[Any]]:
     results, tangents = task.jvp(structure.unflatten(leaves), structure.unflatten(dots))
-    results, tree = jax.tree.flatten(results)
-    pairs = zip(results, tree.flatten_up_to(tangents), strict=True)
-    return results, [dot if is_moving(dot) else zero_tangent(a) for a, dot in pairs]
+    leaves = jax.tree.leaves(results)
+    pairs = zip(leaves, leaves_beside(results, tangents), strict=True)
+    return leaves, [dot if is_moving(dot) else zero_tangent(a) for a, dot in pairs]
 
 
 @mixed_arithmetic
@@ -163,22 +130,11 @@ def _lower(on_cpu: bool, ctx: Any, *operands: Any, task: Task, structure: Any) -
         tiled = functools.partial(map_tiles, task.load)
         return jax.tree.leaves(task.around(tiled, matrices, frames))
 
-    def on_one_device(types: Any) -> list[Any]:
-        return [jax.core.ShapedArray(a.shape, a.dtype) for a in types]
-
-    ctx = ctx.replace(avals_in=on_one_device(ctx.avals_in), avals_out=on_one_device(ctx.avals_out))
     # Symbolic sizes allow no tiles, and their integer type would change along with the precision.
     is_sized = all(isinstance(size, int) for a in ctx.avals_in for size in a.shape)
     with lowering_for_cpu() if on_cpu and is_sized else contextlib.nullcontext():
-        return mlir.lower_fun(plan, multiple_results=True)(ctx, *operands)
+        return lower_plainly(plan, ctx, *operands)
 
 
-_primitive = Primitive("jaxgabp")
-_primitive.multiple_results = True
-_primitive.def_abstract_eval(_shapes)
-_primitive.def_impl(_eagerly)
-batching.primitive_batchers[_primitive] = _batch
-ad.primitive_jvps[_primitive] = _jvp
+_primitive = define("jaxgabp", _shapes, _batch, _jvp, _lower)
 ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(_primitive, functools.partial(_lower, False))
-mlir.register_lowering(_primitive, functools.partial(_lower, True), platform="cpu")

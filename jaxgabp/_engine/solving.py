@@ -13,10 +13,11 @@ from jax.interpreters import ad
 from jaxgabp._engine import native
 from jaxgabp._engine.job import Frames, Matrices, Result, Setup, batch_shape, default_rtol
 from jaxgabp._engine.reporting import is_failure, raise_when_run
-from jaxgabp._engine.seam import Job, Task, is_moving, jvp_of_moving, run, zero_tangent
+from jaxgabp._engine.seam import Job, Task, run
 from jaxgabp._engine.verdict import solve_tile
 from jaxgabp._matrices.systems import Operator, Rhs
 from jaxgabp._numerics import finite_or_zero, for_batch, probe_vector, real_dtype
+from jaxgabp._primitives import is_moving, jvp_of_moving, leaves_beside, zero_tangent
 from jaxgabp._status import Status, has_answer
 
 
@@ -90,7 +91,7 @@ class Solve(Task):
         result = run(self, matrices, frames)
         dots = jax.tree.map(zero_tangent, result)
         data, moved = (matrices.system, frames.rhs), (tangents[0].system, tangents[1].rhs)
-        if not any(map(is_moving, jax.tree.structure(data).flatten_up_to(moved))):
+        if not any(map(is_moving, leaves_beside(data, moved))):
             return result, dots
         # For a failed system, any finite x that keeps J̇x from vanishing.
         x = jnp.where(

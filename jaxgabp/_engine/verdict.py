@@ -136,7 +136,7 @@ def _start(operator: Operator, frames: Frames, fault: Array) -> tuple[_Target, _
     """Scale the right-hand side, and judge x = 0."""
     given, unit = frames.rhs.given, lax.rsqrt(operator.diagonal)
     observed, tiny = frames.rhs.observed is not None, float(jnp.finfo(given.dtype).tiny)
-    # The hardware reads subnormal numbers as zero, and they may stand for anything that underflowed.
+    # The hardware reads subnormal numbers as zero, and they may stand for what underflowed.
     subnormal = is_nonzero(given) & (magnitude(given) < tiny)
     size, lost = norms(given if observed else scaled(given, unit), subnormal)
     scale = power_of_two(size)
@@ -145,10 +145,14 @@ def _start(operator: Operator, frames: Frames, fault: Array) -> tuple[_Target, _
     h = operator.accurate_residual(rhs, None)
     inverse = 1 / jnp.where(operator.true_diagonal > 0, operator.true_diagonal, 1)
     h_norm, row_norm, length, misplaced, root_trace = norms(
-        h, scaled(h, inverse), scaled(h, unit), _in_empty_rows(operator, h), 1 / unit
+        h,
+        scaled(h, inverse),
+        scaled(h, unit),
+        _in_empty_rows(operator, h),
+        jnp.sqrt(operator.squares + 0 * unit),
     )
     doubt = lost * (tiny / scale)
-    if observed:  # Add the rounding of the sums with more digits. ‖Aᴴv‖ ≤ √trace(D) ‖v‖.
+    if observed:  # Add the rounding of the sums with more digits. ‖Aᴴv‖ ≤ √trace(AᴴA) ‖v‖.
         doubt = (doubt + jnp.where(h_norm > 0, 4 * epsilon(h) ** 2, 0)) * root_trace
     weights, atol = ratio(inverse, row_norm, row_norm > 0), frames.atol / scale
     target = _Target(rhs, scale, h, h_norm, weights, row_norm, doubt, frames.rtol, atol)

@@ -56,7 +56,8 @@ def arrange(
         first, last = (" × ".join(map(str, r.matrix.shape)) for r in readings.values())
         note(
             path,
-            f"the frames fit the first axis and the last. The first was taken, so the matrices are {first}. --frames-axis last makes them {last}",
+            "the frames fit the first axis and the last. The first was taken, so the matrices "
+            f"are {first}. --frames-axis last makes them {last}",
         )
     elif frames_axis is None and "last" in readings:
         note(path, "the frames fit only the last axis, so that was taken")

@@ -56,7 +56,8 @@ class Contents(NamedTuple):
         if rivals:
             note(
                 self.path,
-                f"{role} is taken from {found[0]}, and not {' or '.join(rivals)}. --names {role}={rivals[0]} changes that",
+                f"{role} is taken from {found[0]}, and not {' or '.join(rivals)}. --names "
+                f"{role}={rivals[0]} changes that",
             )
         return found[0] if found else None
 
@@ -70,7 +71,8 @@ class Contents(NamedTuple):
         if name is None:
             raise FileError(
                 self.path,
-                f"expected an array named {' or '.join(usual)}, but it holds {self._held()}. Choose one with --names {role}=NAME",
+                f"expected an array named {' or '.join(usual)}, but it holds {self._held()}. "
+                f"Choose one with --names {role}=NAME",
             )
         return self.arrays[name]
 

@@ -1,4 +1,4 @@
-"""Read MATLAB's binary files. A struct's fields are named with dots, and objects are passed over."""
+"""Read MATLAB's binary files. A struct's fields are named with dots, and objects are skipped."""
 
 import warnings
 from collections.abc import Iterator

@@ -32,7 +32,8 @@ def read_octave(path: Path) -> dict[str, Any]:
                 variables[-1].keys[key] = value
             elif variables and line.strip() and line[0] not in "#%":
                 variables[-1].body.append((place, line))
-    arrays, waiting = {}, iter(variables)
+    arrays: dict[str, Any] = {}
+    waiting = iter(variables)
     for variable in waiting:
         arrays |= _contents(path, variable, waiting)
     return arrays

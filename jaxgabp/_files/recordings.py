@@ -49,6 +49,7 @@ def open_recording(path: Path, chips: int) -> Recording | None:
     if left or not frames:
         raise FileError(
             path,
-            f"it is cut off at byte {start + size:,}: {frames:,} whole frames of {chips} samples leave {left} bytes over",
+            f"it is cut off at byte {start + size:,}: {frames:,} whole frames of {chips} samples "
+            f"leave {left} bytes over",
         )
     return Recording(path, start, dtype, (frames, chips))

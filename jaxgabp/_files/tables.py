@@ -16,6 +16,8 @@ from jaxgabp._files.errors import FileError, check_size, note
 from jaxgabp._files.text import number, open_text
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_COMMENT = r'\s*(#(?!#|N/A|[A-Z/0]+[!?]|[,;\t])|%|//|"?sep=)'
+"""A spreadsheet's #DIV/0! or ### at the start of a row is a hole, and no comment."""
 _SAMPLE = 50
 """The last lines, from which the separator is judged. Any title is above them."""
 
@@ -45,8 +47,7 @@ def read_table(path: Path, dialect: Dialect, length: int | None) -> Any:
     lines = [
         (k, line)
         for k, line in lines
-        if (re.search(r'[^\s,;|"]', line) and not re.match(r'\s*(#|%|//|"?sep=)', line))
-        or re.match(r"#[,;\t]", line)
+        if (re.search(r'[^\s,;|"]', line) and not re.match(_COMMENT, line))
     ]
     if not lines:
         raise FileError(path, "the file is empty, or holds only comments", 1)
@@ -102,7 +103,8 @@ def _separator(
     ):
         note(
             path,
-            "it could be two columns of whole numbers. It was read as one, with decimal commas. --decimal point changes that",
+            "it could be two columns of whole numbers. It was read as one, with decimal commas. "
+            "--decimal point changes that",
         )
         return None
     return best
@@ -151,7 +153,8 @@ def _without_labels(
         ):
             note(
                 path,
-                f"line {rows[0].line} counts 0, 1, 2, … and was read as a header. --header no changes that",
+                f"line {rows[0].line} counts 0, 1, 2, … and was read as a header. --header no "
+                "changes that",
             )
             rows = rows[1:]
     has_labels = dialect.row_labels
@@ -170,7 +173,8 @@ def _without_labels(
         ):
             note(
                 path,
-                "the first column counts the rows, and was read as their labels. --row-labels no changes that",
+                "the first column counts the rows, and was read as their labels. --row-labels "
+                "no changes that",
             )
             has_labels = True
     return [_Row(row.line, row.cells[1:]) for row in rows] if has_labels else rows

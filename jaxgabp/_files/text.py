@@ -45,7 +45,7 @@ def number(word: str) -> complex | float | None:
     word = re.sub(r"\s*([+-])\s*", r"\1", word).replace("+-", "-")
     if pair := _PAIR.fullmatch(word):
         return complex(float(pair[1]), float(pair[2]))
-    word = re.sub(r"\*?i$", "j", word[1:-1] if word[:1] + word[-1:] == "()" else word)
+    word = re.sub(r"\*?i$", "j", word[1:-1] if re.fullmatch(r"\(.*[ij]\)", word) else word)
     if word == "j" or not _COMPLEX.fullmatch(word):  # A lone i or j is a column's name.
         return None
     return complex(word) if word.endswith("j") else float(word)

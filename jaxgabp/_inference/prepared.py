@@ -112,7 +112,7 @@ def _comparable(method: Method) -> Method | None:
 
 
 def unpacked(J: Any, method: Method) -> tuple[Any, Method]:
-    """The matrix itself, and the method that will run: a prepared J's own, unless another is given."""
+    """The matrix, and the method that will run: a prepared J's own, unless another is given."""
     if not isinstance(J, Prepared):
         return J, method
     return J.matrix, J._method if method is DEFAULT_METHOD else method

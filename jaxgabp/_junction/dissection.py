@@ -1,7 +1,7 @@
 """Nested dissection on the host: cut the graph in halves, again and again.
 
 The cliques form a complete binary tree, numbered like a heap: 1 is the root, and k has the children
-2k and 2k + 1. Each node belongs to one, and no edge joins two cliques unless one is above the other.
+2k and 2k + 1. Each node is in one, and no edge joins two cliques unless one is above the other.
 """
 
 import math

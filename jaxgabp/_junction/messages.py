@@ -4,17 +4,22 @@ A clique's front is [[A, Bᴴ], [B, C]], own nodes first. With A⁻¹ = RᴴR an
 message to its parent is C − WWᴴ. A dense matrix has no tree, and is one clique.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxgabp._junction.tree import Group, Tree
+from jaxgabp._kernels.library import absence, target
+from jaxgabp._kernels.substitution import substituted
 from jaxgabp._matrices.dense import diagonal_of, identity_like
 from jaxgabp._matrices.edges import IN_BOUNDS, take
 from jaxgabp._numerics import einsum, real_dtype, scaled
+from jaxgabp._tracing import varying_like
 
 
 class Clique(NamedTuple):
@@ -73,18 +78,28 @@ def factorise(tree: Tree | None, values: Array, loading: Array | float = 0.0) ->
 
     values = values + take(values, tree.mirror).conj()
     values = scaled(scaled(values, take(unit, tree.rows) / 2), take(unit, tree.columns))
-    cliques, received = [], None
-    for level in tree.levels:
-        sent = []
+    run = functools.partial(_to_the_root, _eliminate, len(unit))
+    if not jnp.iscomplexobj(values):
+        run = substituted(run, functools.partial(_to_the_root, _eliminate_natively, len(unit)))  # type: ignore[assignment]
+    return Factors(run(tree.levels, values, loading), unit, loading)
+
+
+def _to_the_root(
+    eliminate: Any, n: int, levels: Any, values: Array, loading: Array
+) -> tuple[Clique, ...]:
+    cliques: list[Clique] = []
+    received = None
+    for level in levels:
+        sent: list[Array] = []
         for group in level:
             # Two batched LAPACK calls at once can deadlock XLA's CPU thread pool. So each group
             # depends on the one before, through a zero that the compiler cannot drop.
             after = 0 * lax.stop_gradient(cliques[-1].R[0, 0, 0].real) if sent else 0
-            clique, message = _eliminate(group, values, received, loading[0] + after, len(unit))
+            clique, message = eliminate(group, values, received, loading[0] + after, n)
             cliques.append(clique)
             sent.append(message.ravel())
         received = jnp.concatenate(sent)
-    return Factors(tuple(cliques), unit, loading)
+    return tuple(cliques)
 
 
 def _eliminate(
@@ -109,6 +124,20 @@ def _eliminate(
     return Clique(R, W), C - einsum("cip,cjp->cij", W, W.conj())
 
 
+def _eliminate_natively(
+    group: Group, values: Array, received: Array | None, loading: Array, n: int
+) -> tuple[Clique, Array]:
+    (count, p), b = group.own.shape, group.boundary.shape[1]
+    shapes = [
+        jax.ShapeDtypeStruct((count, *shape), values.dtype) for shape in ((p, p), (b, p), (b, b))
+    ]
+    operands = values, values if received is None else received, loading, *group[:6]
+    R, W, message = _call(
+        "eliminate", shapes, operands, nodes=np.int64(n), is_leaf=received is None
+    )
+    return Clique(R, W), message
+
+
 def pivots(factors: Factors) -> Array:
     """The precision of each node given those eliminated after it. Padding adds ones."""
     return jnp.concatenate([diagonal_of(clique.R).real.ravel() for clique in factors.cliques]) ** -2
@@ -123,19 +152,49 @@ def means(
         y: Any = 0 if h is None else einsum("pq,q->p", R, scaled(h, factors.unit))
         return scaled(einsum("pq,p->q", R.conj(), y if noise is None else y + noise), factors.unit)
 
-    steps = list(zip(_groups(tree), factors.cliques, strict=True))
-    whitened: list[Any] = [0] * len(steps)
-    if h is not None:
-        v = jnp.pad(scaled(h, factors.unit), (0, 1))  # The padding's place stays zero.
-        for k, (group, (R, W)) in enumerate(steps):
-            whitened[k] = einsum("cpq,cq->cp", R, take(v, group.own))
-            v = v.at[group.boundary].add(-einsum("cbp,cp->cb", W, whitened[k]), **IN_BOUNDS)
-    x = jnp.pad(jnp.zeros_like(noise if h is None else h), (0, 1))
-    for (group, (R, W)), y in zip(steps[::-1], whitened[::-1], strict=True):
-        y = y if noise is None else y + take(jnp.pad(noise, (0, 1)), group.own)
-        y = y - einsum("cbp,cb->cp", W.conj(), take(x, group.boundary))
-        x = x.at[group.own].set(einsum("cpq,cp->cq", R.conj(), y), **IN_BOUNDS)
-    return scaled(x[:-1], factors.unit)
+    groups = [
+        (g.own, g.boundary, *clique)
+        for g, clique in zip(_groups(tree), factors.cliques, strict=True)
+    ]
+    is_real = not jnp.iscomplexobj(groups[0][2])
+
+    def passed(upwards: bool, v: Array) -> Array:
+        run: Any = _pass_up if upwards else _pass_down
+        if is_real:
+            run = substituted(run, functools.partial(_pass_natively, upwards))
+        # The padding's place stays zero.
+        return run(groups if upwards else groups[::-1], jnp.pad(v, (0, 1)))[:-1]
+
+    y = 0 if h is None else passed(True, scaled(h, factors.unit))
+    return scaled(passed(False, y if noise is None else y + noise), factors.unit)
+
+
+def _pass_up(groups: list[tuple[Array, ...]], v: Array) -> Array:
+    for own, boundary, R, W in groups:
+        whitened = einsum("cpq,cq->cp", R, take(v, own))
+        v = v.at[own].set(whitened, **IN_BOUNDS)
+        v = v.at[boundary].add(-einsum("cbp,cp->cb", W, whitened), **IN_BOUNDS)
+    return v
+
+
+def _pass_down(groups: list[tuple[Array, ...]], v: Array) -> Array:
+    for own, boundary, R, W in groups:
+        whitened = take(v, own) - einsum("cbp,cb->cp", W.conj(), take(v, boundary))
+        v = v.at[own].set(einsum("cpq,cp->cq", R.conj(), whitened), **IN_BOUNDS)
+    return v
+
+
+def _pass_natively(upwards: bool, groups: list[tuple[Array, ...]], v: Array) -> Any:
+    operands = v, *jax.tree.leaves(groups)
+    return _call("pass_means", jax.ShapeDtypeStruct(v.shape, v.dtype), operands, upwards=upwards)
+
+
+def _call(handler: str, shapes: Any, operands: Any, **options: Any) -> Any:
+    # Without a kernel this is only asked for its shapes.
+    call = jax.ffi.ffi_call(
+        "absent" if absence() else target(handler), shapes, vmap_method="sequential"
+    )
+    return call(*varying_like(operands, operands), **options)
 
 
 def selected_inverse(tree: Tree | None, factors: Factors) -> Array:
@@ -180,7 +239,7 @@ def for_each_system(function: Callable[..., Any], rank: int) -> Callable[..., An
         inner = for_each_system(function, rank - 1)
         leaves = [a if axis == 0 else a[0] for a, axis in zip(leaves, axes, strict=True)]
         if 0 not in axes:
-            return jax.tree.map(lambda a: a[None], inner(*structure.unflatten(leaves)))
-        return jax.vmap(lambda *own: inner(*structure.unflatten(own)), axes)(*leaves)
+            return jax.tree.map(lambda a: a[None], inner(*jax.tree.unflatten(structure, leaves)))
+        return jax.vmap(lambda *own: inner(*jax.tree.unflatten(structure, own)), axes)(*leaves)
 
     return mapped

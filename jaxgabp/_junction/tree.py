@@ -16,8 +16,8 @@ from jaxgabp._matrices.base import Unbatched
 from jaxgabp._sparse.tables import Index, as_indices, rank_in_group
 from jaxgabp._tracing import pytree, static
 
-_GROUP_COST = 3_000_000
-"""Another group takes about 0.4 s to compile. It must save this many padded entries, or 15 ms."""
+_GROUP_COST = 10_000_000
+"""Another group takes up to a second to compile. It must save this many padded entries."""
 _QUICK_CHECK = 100_000
 """From this many nodes on, the first cut alone is checked before the rest is worked out."""
 
@@ -34,11 +34,11 @@ class Group(NamedTuple):
     boundary: Array
     """`(cliques, b)` nodes."""
     slots: Array
-    """The entries of J that its own nodes' columns hold."""
+    """The entries of J that its own nodes' columns hold, clique by clique."""
     places: Array
     """Where they go in the flattened `(cliques, p + b, p)` panels."""
     children: Array
-    """`(2, cliques, 2)`: where each child's message starts among those of its level, and its width."""
+    """`(2, cliques, 2)`: where each child's message starts in its level, and its width."""
     in_children: Array
     """`(2, cliques, p + b)`: the place of each node of the front in each child's boundary."""
     parent: Array
@@ -81,7 +81,8 @@ def check_fits(largest: int, entries: int, bytes_each: int, at_least: bool = Fal
     if entries * bytes_each > memory_limit() or entries >= 2**31:
         more = "at least " * at_least
         raise TreeTooLargeError(
-            f"the junction tree does not fit: its largest clique has {more}{largest:,} nodes, and it "
+            f"the junction tree does not fit: its largest clique has {more}{largest:,} nodes, "
+            "and it "
             f"needs {more}{entries * bytes_each / 1e9:,.1f} GB of memory. The limits are "
             f"{memory_limit() / 1e9:,.1f} GB (JAXGABP_TREE_BYTES sets it), and 2³¹ numbers for one "
             "matrix. Use method=Accelerated(), whose memory follows the number of entries"
@@ -104,7 +105,9 @@ def build_tree(rows: Index, columns: Index, mirror: Index, n: int) -> Tree:
     is_direct = fronts.clique[columns] >= fronts.clique[rows]
     slots = np.flatnonzero(is_direct)
     owner = layout.group[fronts.clique[columns[slots]]]
-    slots = slots[np.argsort(owner, kind="stable")]
+    slots = slots[
+        np.argsort(owner * n + layout.place[fronts.clique[columns[slots]]], kind="stable")
+    ]
     source = np.empty(len(rows), np.int64)
     source[slots] = np.arange(len(slots))
     source[~is_direct] = source[mirror[~is_direct]]

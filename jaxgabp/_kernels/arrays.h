@@ -122,8 +122,7 @@ class Lookahead {
     if (next_ >= end_) return;
     GABP_UNROLL
     for (int line = 0; line < kLines; ++line) {
-      __builtin_prefetch(reinterpret_cast<const void*>(next_ + line * kLine), 0,
-                         2);  // NOLINT(performance-no-int-to-ptr)
+      __builtin_prefetch(reinterpret_cast<const void*>(next_ + line * kLine), 0, 2);
     }
     next_ += kLines * kLine;
   }

@@ -21,7 +21,8 @@ class Panels {
   Vec<T>* operator[](Index k) { return &data_.vec(k * stride_); }
   const Vec<T>* operator[](Index k) const { return &data_.vec(k * stride_); }
   T& at(Index row, Index column) {
-    return data_[(column / kLanes<T> * stride_ + row) * kLanes<T> + column % kLanes<T>];
+    const Index lane = column & (kLanes<T> - 1);
+    return data_[(column - lane) * stride_ + row * kLanes<T> + lane];
   }
 
  private:

@@ -81,8 +81,7 @@ std::array<Vec<T>, Levels<T>::kMostBits> log_likelihood_ratios(const Levels<T>& 
     }
     // With almost no noise, a gap as small as the rounding of x would pass for certainty.
     const T rounding = 32 * kEpsilon<T>;
-    ratios[k] =
-        (abs(gap) < rounding) & (error < rounding) ? Vec<T>{} : max(min(ratio, most), -most);
+    ratios[k] = max(abs(gap), error) < rounding ? Vec<T>{} : max(min(ratio, most), -most);
   }
   return ratios;
 }

@@ -16,9 +16,15 @@
 #include <arm_neon.h>
 #endif
 
-// For the small pieces of inner loops, whose vectors must stay in registers.
+// For the small pieces of inner loops, whose vectors must stay in registers. The sanitizers would
+// take many minutes to compile them that way.
+#if defined(__SANITIZE_ADDRESS__)
+#define GABP_INLINE inline
+#define GABP_UNROLL
+#else
 #define GABP_INLINE [[gnu::always_inline]] inline
 #define GABP_UNROLL _Pragma("GCC unroll 16")
+#endif
 
 namespace gabp {
 

@@ -70,9 +70,8 @@ class _NormalOperator(Operator):
         self._gram = None
         if system.is_formed and isinstance(block, DenseBlock):
             self._gram = DenseBlock(block.gram())
-        diagonal = ridge + (
-            block.column_squares() if self._gram is None else self._gram.diagonal().real
-        )
+        self.squares = block.column_squares() if self._gram is None else self._gram.diagonal().real
+        diagonal = self.squares + ridge
         self.true_diagonal = diagonal
         rows, columns = block.shape
         if rows < columns:

@@ -58,6 +58,8 @@ class Operator(abc.ABC):
     block: Block
     ridge: Array | None = None
     """That of the normal equations."""
+    squares: Array | float = 0.0
+    """Their ‖column‖² for each column of A."""
     true_diagonal: Array
     """D = diag(J)."""
     diagonal: Array

@@ -17,12 +17,12 @@ from jaxgabp._status import RUNNING, Status
 from jaxgabp._tracing import while_loop
 
 _LOADINGS = (0, 2, 32, 512)
-"""In units of ε. Rounding moves the eigenvalues by a few, and by more only in very large cliques."""
+"""In units of ε. Rounding moves the eigenvalues by a few, and by more in very large cliques."""
 
 
 @dataclasses.dataclass(frozen=True)
 class JunctionTree(Method):
-    """Exact GaBP between the cliques of a junction tree, whose time does not depend on conditioning.
+    """Exact GaBP between the cliques of a junction tree, in a time that conditioning leaves alone.
 
     In classical terms it is multifrontal Cholesky factorisation in a nested dissection order, with
     iterative refinement. If rounding spoils a pivot, it loads the diagonal by a few ε, and the

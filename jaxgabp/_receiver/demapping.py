@@ -67,7 +67,8 @@ def as_prior(prior_llr: Any, core: tuple[int, ...], because: str) -> Any:
         raise TypeError(f"prior_llr must be real, not {prior.dtype}")
     if prior.shape[-len(core) :] != core:
         raise ValueError(
-            f"prior_llr must have shape (..., {', '.join(map(str, core))}), as {because}, not {prior.shape}"
+            f"prior_llr must have shape (..., {', '.join(map(str, core))}), as {because}, not "
+            f"{prior.shape}"
         )
     return narrowed(prior)
 
@@ -100,9 +101,9 @@ def level_priors(prior: Array, count: int) -> list[Array]:
     """Each level's log-probability, up to a constant, from LLRs `(..., bits per symbol)`."""
     terms = _bit_terms(prior, count)
     return [
-        sum(pair[level >> k & 1] for k, pair in enumerate(terms))
+        functools.reduce(jnp.add, (pair[level >> k & 1] for k, pair in enumerate(terms)))
         for level in range(2 ** len(terms))
-    ]  # type: ignore[misc]
+    ]
 
 
 def moments(logits: list[Array], count: int) -> tuple[Array, Array]:

@@ -53,9 +53,9 @@ from jaxgabp._tracing import mixed_arithmetic, pytree
 class Detection(Solution):
     """A `Solution` whose `x` is the MMSE estimate (SᴴS + σ²I)⁻¹Sᴴy, with decisions. A pytree.
 
-    Below, d = 1 − σ² diag((SᴴS + σ²I)⁻¹). The soft outputs are None without `soft=True`. With priors or
-    EP, `x` is the mean of the last Gaussian step, `x_unbiased` and `noise_eff` leave each symbol's
-    own prior out, and the decisions and `llr` take it in.
+    Below, d = 1 − σ² diag((SᴴS + σ²I)⁻¹). The soft outputs are None without `soft=True`.
+    With priors or EP, `x` is the mean of the last Gaussian step. `x_unbiased` and `noise_eff` then
+    leave each symbol's own prior out, and the decisions and `llr` take it in.
 
     Attributes:
         symbols: `(..., users)`, the constellation points nearest to x/d. NaN where x is.
@@ -164,18 +164,23 @@ def _check_noise(
     if (noise_var is None) == (noise_cov is None):
         raise TypeError(
             "detect takes exactly one of noise_var, a number or one for each frame, and noise_cov, "
-            f"of shape (..., chips, chips). It was given {'neither' if noise_var is None else 'both'}"
+            "of shape (..., chips, chips). It was given "
+            f"{'neither' if noise_var is None else 'both'}"
         )
     if noise_cov is not None:
         noise_cov = narrowed(as_array("noise_cov", noise_cov))
         if noise_cov.shape[-2:] != square:
             raise ValueError(
-                f"noise_cov must have shape (..., {square[0]}, {square[0]}), for the chips of y, not {noise_cov.shape}"
+                f"noise_cov must have shape (..., {square[0]}, {square[0]}), for the chips of y, "
+                f"not {noise_cov.shape}"
             )
         return np.ones((), real_dtype(dtype)), noise_cov
     noise_var, hint = as_array("noise_var", noise_var), ""
     if noise_var.shape[-2:] == square != (1, 1) and common_batch(**shapes)[-2:] != square:
-        hint = f"noise_var has shape {noise_var.shape}, like a covariance, but holds a variance for each frame. Give a covariance as noise_cov"
+        hint = (
+            f"noise_var has shape {noise_var.shape}, like a covariance, but holds a variance for "
+            "each frame. Give a covariance as noise_cov"
+        )
     try:
         noise_var = as_nonnegative("noise_var", noise_var, dtype)
         common_batch(**shapes, noise_var=noise_var.shape)

@@ -7,7 +7,7 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -85,7 +85,7 @@ class Simulation:
         """Read a file that holds the text of `to_json` or of `to_csv`. The speeds are NaN."""
         text = Path(path).read_text("utf-8-sig")
         try:
-            whole = (
+            whole: Any = (
                 json.loads(text)
                 if text.lstrip().startswith("{")
                 else {"points": csv.DictReader(io.StringIO(text))}
@@ -94,9 +94,9 @@ class Simulation:
                 raise ValueError(f"its format_version is {whole['format_version']}, and not 1")
             points = tuple(
                 ErrorRate(
-                    **{f.name: f.type(row[f.name]) for f in _FIELDS if f.name in row},
+                    **{f.name: cast(type, f.type)(row[f.name]) for f in _FIELDS if f.name in row},
                     frames_per_second=math.nan,
-                )  # type: ignore[operator]
+                )
                 for row in whole["points"]
             )
         except (KeyError, TypeError, ValueError) as error:

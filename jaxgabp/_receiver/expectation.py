@@ -17,10 +17,11 @@ from jax import Array, lax
 
 from jaxgabp._engine import native
 from jaxgabp._engine.job import Frames, Matrices
-from jaxgabp._engine.seam import Job, Task, jvp_of_moving
+from jaxgabp._engine.seam import Job, Task
 from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._matrices.normal import Normal
 from jaxgabp._numerics import finite_or_zero
+from jaxgabp._primitives import jvp_of_moving
 from jaxgabp._receiver.constellations import levels_of
 from jaxgabp._receiver.demapping import moments
 from jaxgabp._receiver.reliability import reliability_from_gram
@@ -53,7 +54,7 @@ class Refit(Task):
     refits: int
 
     def outputs(self, matrices: Matrices, frames: Frames) -> Sites:
-        return Sites(*[jax.ShapeDtypeStruct((matrices.system.size,), frames.dtype)] * 2)  # type: ignore[list-item]
+        return Sites(*[jax.ShapeDtypeStruct((matrices.system.size,), frames.dtype)] * 2)  # type: ignore[arg-type]
 
     def load(self, tile: Matrices, rank: int, dtype: Any) -> Callable[[Frames], Sites]:
         return functools.partial(self._refit, tile)
@@ -74,7 +75,7 @@ class Refit(Task):
         gram, h = S.gram(), S.adjoint().apply(finite_or_zero(frames.rhs.given))
         prior = jnp.split(finite_or_zero(cast(Array, frames.log_prior)), len(levels), -1)
 
-        def refit(sites: Sites, _: None) -> tuple[Sites, None]:
+        def refit(sites: Sites, _: Any) -> tuple[Sites, None]:
             gain, error, _, inverse = reliability_from_gram(gram, noise * sites.precision)
             change = DenseBlock(inverse).apply(h - DenseBlock(gram).apply(sites.mean))  # type: ignore[arg-type]
             usable = jnp.isfinite(gain) & (error > 0)

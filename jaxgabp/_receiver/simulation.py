@@ -116,7 +116,7 @@ def simulate(
             bits `(frames, users, bits per symbol)`.
         constellation: As for `detect`.
         channel: `"random"` for chips ±1/√chips, `"rayleigh"` for complex Gaussian ones, or a JAX
-            function of `(key, chips, users)` that returns one frame's S, with columns of unit energy.
+            function of `(key, chips, users)` that returns one frame's S, with unit columns.
         near_far_db: How much stronger the last user is than the first, whose Eb/N0 is `ebn0_db`.
         precision: 32 or 64, the bits that the detectors work in. The frames are the same in both.
         frames: The most frames for each point.
@@ -142,7 +142,7 @@ def simulate(
     # A mesh that the caller has set would forbid the one that the frames are spread over.
     with (
         bar,
-        enable_x64(precision == 64 or jax.config.jax_enable_x64),
+        enable_x64(precision == 64 or jax.config.read("jax_enable_x64")),
         _set_mesh(_everywhere().mesh),
     ):
         try:
@@ -188,7 +188,8 @@ def _check(
         or not all(callable(d) or d in DETECTORS for d in detectors.values())
     ):
         raise ValueError(
-            f"give users, and detectors among {', '.join(DETECTORS)} or functions; not {list(detectors)}"
+            f"give users, and detectors among {', '.join(DETECTORS)} or functions; not "
+            f"{list(detectors)}"
         )
     if not 0 <= links[0].near_far_db <= 120:
         raise ValueError(f"near_far_db must be from 0 to 120, not {links[0].near_far_db}")
@@ -311,8 +312,12 @@ def _receiver(link: _Link, chunk: int, detector: Detector) -> Any:
 
 def _decide(link: _Link, name: Detector, S: Array, y: Array, noise: Array) -> tuple[Array, Array]:
     if callable(name):
-        found = name(S, y, noise)
-        return getattr(found, "bits", found), getattr(found, "converged", jnp.ones(len(y), bool))
+        found: Any = name(S, y, noise)
+        return (
+            (found.bits, found.converged)
+            if hasattr(found, "bits")
+            else (found, jnp.ones(len(y), bool))
+        )
     if name in METHODS or name == "ep":
         choice: Any = {"detector": "ep"} if name == "ep" else {"method": METHODS[name]}
         found = detect(S, y, noise, constellation=link.constellation, **choice)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxgabp._engine import native
 from jaxgabp._engine.job import Frames, Matrices, Result, default_rtol
-from jaxgabp._engine.seam import Job, Task, jvp_of_moving
+from jaxgabp._engine.seam import Job, Task
 from jaxgabp._engine.solving import Solve, examine
 from jaxgabp._engine.tiles import map_tiles
 from jaxgabp._engine.verdict import solve_tile
@@ -18,6 +18,7 @@ from jaxgabp._inference.least_squares import solve_normal
 from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._matrices.normal import Normal
 from jaxgabp._numerics import real_dtype
+from jaxgabp._primitives import jvp_of_moving
 from jaxgabp._receiver.constellations import amplitudes
 from jaxgabp._receiver.demapping import log_likelihood_ratios
 from jaxgabp._receiver.reliability import Reliability, believed_reliability, exact_reliability
@@ -25,7 +26,7 @@ from jaxgabp._status import Status, has_answer
 
 
 class Estimate(NamedTuple):
-    """x = gain · symbol + noise, with `error` = 1 − gain. The gain is NaN where nothing is known."""
+    """x = gain · symbol + noise, with `error` = 1 − gain. The gain is NaN where it is unknown."""
 
     result: Result
     gain: Array

@@ -1,4 +1,4 @@
-"""Coloured noise: with W = L⁻¹ for its covariance LLᴴ, Wy = WSs + noise has white noise of power 1."""
+"""Coloured noise: with W = L⁻¹ for its covariance LLᴴ, Wy = WSs + noise has unit white noise."""
 
 from typing import Any
 

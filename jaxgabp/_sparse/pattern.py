@@ -78,14 +78,15 @@ class Pattern:
         """The structure of the completed pattern, and the slots that its entries come from."""
         pattern, origin = self.completed
         rows, columns, slots = pattern.rows, pattern.columns, np.arange(len(pattern.columns))
-        mirror = transposed(pattern)[1]
-        symmetric = Symmetric(
-            *as_indices(slots[rows == columns], mirror, slots[rows > columns]), None
-        )  # type: ignore[call-arg]
-        by_row = build_table(rows, columns, slots, self.shape[0])
-        return on_device(
-            (Structure(*as_indices(rows, columns), by_row, None, symmetric, self.shape), origin)
-        )  # type: ignore[call-arg, arg-type]
+        mirror: Any = transposed(pattern)[1]
+        diagonal, mirror, lower = as_indices(slots[rows == columns], mirror, slots[rows > columns])
+        row_of, column_of = as_indices(rows, columns)
+        by_row, symmetric = (
+            build_table(rows, columns, slots, self.shape[0]),
+            Symmetric(diagonal, mirror, lower, None),
+        )
+        structure = Structure(row_of, column_of, by_row, None, symmetric, self.shape)
+        return on_device((structure, origin))
 
     @functools.cached_property
     def square(self) -> tuple[Structure, Array | None]:

@@ -1,7 +1,7 @@
 """Ordered sweeps on a bipartite graph, such as a grid or a tree.
 
-Red nodes receive from no earlier node, so their messages eliminate them exactly. Conjugate steps run
-on the black nodes alone, whose precisions after those messages are the preconditioner.
+Red nodes receive from no earlier node, so their messages eliminate them exactly. Conjugate steps
+run on the black nodes alone, whose precisions after those messages are the preconditioner.
 """
 
 from typing import NamedTuple

@@ -1,0 +1,80 @@
+"""Write `api.md` from the docstrings. A test fails while the page is out of date."""
+
+import ast
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+import jaxgabp
+
+PAGE = Path(__file__).with_name("api.md")
+INTRODUCTION = """# API
+
+`python docs/make_api.py` writes this page from the docstrings. Examples assume that `jax`, `jnp`
+and `jaxgabp` are imported.
+"""
+
+
+def prose(docstring: str) -> str:
+    """Google-style sections as Markdown."""
+    summary, *parts = re.split(
+        r"^(Args|Attributes|Returns|Warns|Examples):\n", docstring, flags=re.MULTILINE
+    )
+    blocks = [summary.strip()]
+    for title, body in zip(
+        parts[::2], (textwrap.dedent(part).strip() for part in parts[1::2]), strict=True
+    ):
+        if title == "Examples":
+            blocks.append(f"```pycon\n{body}\n```")
+        elif title == "Returns":
+            blocks.append(f"Returns: {body}")
+        else:
+            blocks.append(
+                f"{title}:\n\n"
+                + re.sub(r"^(\w+):", r"- `\1`:", body, flags=re.MULTILINE).replace("\n    ", "\n  ")
+            )
+    return "\n\n".join(blocks)
+
+
+def entry(name: str, node: ast.AST, depth: int) -> Iterator[str]:
+    """A function, or a class with its public members. The source says what was really written."""
+    yield f"{'#' * depth} {name}"
+    if isinstance(node, ast.FunctionDef) and not any(
+        ast.unparse(d) == "property" for d in node.decorator_list
+    ):
+        for argument in ast.walk(node.args):
+            if isinstance(argument, ast.arg):
+                argument.annotation = None
+        arguments = re.sub(r"^(self|cls)(, )?", "", ast.unparse(node.args))
+        yield f"`{node.name}({arguments.replace('DEFAULT_METHOD', 'Accelerated()')})`"
+    yield prose(ast.get_docstring(node))
+    members = node.body if isinstance(node, ast.ClassDef) else []
+    for member, following in zip(members, [*members[1:], None], strict=False):
+        if (
+            isinstance(member, ast.FunctionDef)
+            and member.name[0] != "_"
+            and ast.get_docstring(member)
+        ):
+            yield from entry(f"{name}.{member.name}", member, depth + 1)
+        elif (
+            isinstance(member, ast.Assign)
+            and isinstance(following, ast.Expr)
+            and (own := ast.unparse(member))[0] != "_"
+        ):
+            yield f"- `{own}`: {following.value.value}"
+
+
+def page() -> str:
+    blocks = [INTRODUCTION.strip()]
+    for module in (jaxgabp, jaxgabp.codes, jaxgabp.theory, jaxgabp.plot, jaxgabp.lineax):
+        blocks += [f"## {module.__name__}", inspect.cleandoc(module.__doc__)]
+        for name in module.__all__:
+            if not inspect.ismodule(public := getattr(module, name)):
+                blocks += entry(name, ast.parse(inspect.getsource(public)).body[0], 3)
+    return "\n\n".join(blocks) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")
