@@ -18,6 +18,7 @@ FLAGS = [
     f"-DJAXGABP_DIGEST={BUILDS['source_digest']()}ULL",
 ]
 EXTRA_FLAGS = shlex.split(os.environ.get("JAXGABP_BUILD_FLAGS", ""))
+IS_X86 = platform.machine() == "x86_64"
 
 
 class BuildKernels(build_ext):
@@ -43,18 +44,19 @@ def kernels():
     if jaxlib is None or os.name != "posix":
         return []
     headers = Path(jaxlib.origin).parent / "include"
+    spare = ["-O1"] if IS_X86 else []  # Few x86 machines need the portable build, so hurry it.
     return [
         Extension(
             f"jaxgabp._kernels.{name}",
             ["jaxgabp/_kernels/binding.cc"],
-            extra_compile_args=[*FLAGS, *flags, "-isystem", str(headers), *EXTRA_FLAGS],
+            extra_compile_args=[*FLAGS, *(flags or spare), "-isystem", str(headers), *EXTRA_FLAGS],
             extra_link_args=EXTRA_FLAGS,
             language="c++",
             optional=True,
             py_limited_api=True,
         )
         for name, flags in BUILDS["INSTRUCTION_SETS"].items()
-        if not flags or platform.machine() == "x86_64"
+        if not flags or IS_X86
     ]
 
 

@@ -54,6 +54,10 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("runslow"):
-        config.hook.pytest_deselected(items=[item for item in items if "slow" in item.keywords])
-        items[:] = [item for item in items if "slow" not in item.keywords]
+    left_out = set() if config.getoption("runslow") else {"slow", "long"} - {config.option.markexpr}
+
+    def is_wanted(item):
+        return not any(mark.name in left_out for mark in item.iter_markers())
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)

@@ -53,6 +53,7 @@ def test_a_tpu_is_not_asked_for_the_bits_of_a_float64():
 
 @pytest.mark.skipif(jax.config.jax_check_tracer_leaks, reason="the leak check turns caches off")
 @pytest.mark.x64
+@pytest.mark.long
 def test_fifty_eager_calls_compile_once_and_leak_nothing(caplog):
     def call(k):
         gb.solve(grid(k, 3), normal(k, 9), rtol=1e-6 / (k + 1))
@@ -69,6 +70,7 @@ def test_fifty_eager_calls_compile_once_and_leak_nothing(caplog):
     assert len(jax.live_arrays()) <= alive
 
 
+@pytest.mark.long
 def test_no_nan_and_no_leaked_tracer_on_healthy_input():
     def loss(S):
         return gb.detect(S, Y.real, 0.1, soft=True).llr.sum()

@@ -104,6 +104,7 @@ def test_check_grads_to_second_order():
     check_grads(run, (jnp.asarray(J.real), jnp.asarray(H.real)), order=2, modes=["rev"], eps=1e-6)
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_sparse_matrix_is_sparse():
     matrix, h = gb.sparse(grid(0, 4)), normal(1, 16)
     found = jax.grad(lambda A: gb.solve(A, h).x.sum())(matrix)
@@ -139,6 +140,7 @@ def test_exact_variances_in_blocks(monkeypatch):
     assert_same(transform, gb.variances, lambda J: jnp.linalg.inv(J).diagonal().real, J)
 
 
+@pytest.mark.long
 def test_soft_outputs_and_a_masked_failed_frame():
     S, y = normal(0, 8, 3), normal(1, 2, 8)
     y[1, 0] = np.nan

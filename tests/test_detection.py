@@ -79,6 +79,7 @@ def test_long_sums_of_equal_terms_cannot_pass_a_wrong_answer(chips, users):
 
 
 @pytest.mark.x64
+@pytest.mark.long
 def test_montanaris_detector_fails_on_a_correlated_channel_and_its_fixed_forms_do_not(request):
     correlation = 0.9 ** abs(np.subtract.outer(np.arange(32), np.arange(32)))
     S, y = np.linalg.cholesky(correlation) @ normal(0, 32, 12) / np.sqrt(32), normal(1, 32)

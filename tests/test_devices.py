@@ -10,6 +10,7 @@ import jaxgabp as gb
 
 
 @pytest.mark.parametrize("processes", [slow(1), 2], ids=["three virtual devices", "two processes"])
+@pytest.mark.long
 def test_results_equal_those_of_one_device(processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

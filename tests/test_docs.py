@@ -50,12 +50,14 @@ def run_page(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if p.name != "layer.md"], ids=lambda p: p.name)
+@pytest.mark.long
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_page(page)
     assert "nan" not in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_the_trained_layer_beats_the_best_uniform_weight():
     scope = run_page(ROOT / "docs" / "layer.md")
     (clean, noisy), a, b = scope["held_out"], scope["a"], scope["b"]

@@ -47,6 +47,7 @@ def test_a_singular_or_indefinite_matrix_keeps_a_large_defect():
 
 
 @pytest.mark.parametrize("how", [slow("leading axes"), "vmap", slow("one channel"), "sparse"])
+@pytest.mark.long
 def test_soft_outputs_across_uneven_tiles(how, monkeypatch):
     monkeypatch.setattr(tiles, "CPU_TILE_BYTES", 5000)
     S, y = normal(0, 7, 10, 4, dtype=complex), normal(1, 7, 10, dtype=complex)
@@ -62,6 +63,7 @@ def test_soft_outputs_across_uneven_tiles(how, monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(6, 3), slow((3, 5))], ids=["tall", "wide"])
+@pytest.mark.long
 def test_second_derivatives_of_complex_soft_outputs(shape):
     S, y = normal(0, *shape, dtype=complex), normal(1, shape[0], dtype=complex)
     direction = normal(2, *shape, dtype=complex)

@@ -2,12 +2,14 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 from jax.test_util import check_grads
 from systems import adjoint, assert_close, normal, residual, ridge_solution, signs
 
 import jaxgabp as gb
 
 
+@pytest.mark.x64
 def test_unrolled_sweeps_are_differentiable_in_the_schedule_and_reach_the_answer():
     A, b = normal(0, 12, 4), normal(1, 12)
     schedule = gb.Schedule.constant(120, relative_loading=0.2, damping=0.1)
@@ -22,6 +24,7 @@ def test_unrolled_sweeps_are_differentiable_in_the_schedule_and_reach_the_answer
     )
 
 
+@pytest.mark.long
 def test_ten_learned_sweeps_beat_the_best_constant_setting_on_new_frames(jax_defaults):
     def frames(seed, count):
         S = signs(seed, count, 32, 16).astype(np.float32) / np.float32(np.sqrt(32))

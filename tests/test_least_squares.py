@@ -32,6 +32,7 @@ def test_tall_with_and_without_a_ridge(method):
 
 
 @pytest.mark.parametrize("method", [gb.Accelerated(), slow(gb.DoubleLoop())], ids=name_of)
+@pytest.mark.long
 def test_wide_and_sparse_gives_the_least_norm(method):
     A, b = normal(0, 5, 24) * np.exp(normal(2, 24)), normal(1, 5)
     A[abs(A) < 0.3] = 0
@@ -49,6 +50,7 @@ def test_deficient_rank():
     assert_close(gb.lstsq(flat, c).x, times(np.linalg.pinv(flat), c), 1e-6)
 
 
+@pytest.mark.long
 def test_a_square_unsymmetric_sparse_matrix():
     A, b = sp.csr_array(np.triu(definite(0, shift=1.0))), normal(1, 8)
     assert_close(gb.lstsq(A, b).x, direct(A, b), 1e-8)

@@ -34,6 +34,7 @@ def stored_and_loaded(function, *args):
     return jax.export.deserialize(jax.export.export(jax.jit(function))(*args).serialize()).call
 
 
+@pytest.mark.long
 def test_one_serialised_export_serves_any_batch():
     (b,) = jax.export.symbolic_shape("b")
     shapes = jax.ShapeDtypeStruct((b, 8, 8), np.float32), jax.ShapeDtypeStruct((b, 8), np.float32)
@@ -47,6 +48,7 @@ def test_one_serialised_export_serves_any_batch():
 
 
 @pytest.mark.parametrize("convert", [gb.sparse, slow(gb.prepare)])
+@pytest.mark.long
 def test_a_serialised_export_takes_sparse_and_prepared_matrices(convert):
     matrix, h = convert(GRID), np.ones(9, np.float32)
     assert_close(stored_and_loaded(gb.solve, matrix, h)(matrix, h).x, direct(GRID, h), 1e-4)
@@ -65,6 +67,7 @@ def test_linear_transpose_of_least_squares():
 
 
 @pytest.mark.parametrize("method", NATIVE_FIRST, ids=name_of)
+@pytest.mark.long
 def test_a_hessian_through_a_scan(method):
     def transform(solve):
         def loss(t):
@@ -96,12 +99,14 @@ def assert_restored(restored):
     assert_close(gb.solve(restored["dense"], H[0]).x, direct(J[0], H[0]), 1e-4)
 
 
+@pytest.mark.long
 def test_flax_serialisation():
     tree, serialization = prepared_matrices(), pytest.importorskip("flax.serialization")
     empty = jax.tree.map(np.zeros_like, tree)
     assert_restored(serialization.from_bytes(empty, serialization.to_bytes(tree)))
 
 
+@pytest.mark.long
 def test_an_orbax_checkpoint(tmp_path):
     with pytest.importorskip("orbax.checkpoint").StandardCheckpointer() as saver:
         saver.save(tmp_path / "state", prepared_matrices())
@@ -110,6 +115,7 @@ def test_an_orbax_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [jsparse.COO, jsparse.CSR, jsparse.CSC])
+@pytest.mark.long
 def test_every_jax_sparse_format(kind):
     A = np.triu(GRID.toarray())
     np.testing.assert_array_equal(gb.sparse(kind.fromdense(A)).todense(), A)
@@ -117,6 +123,7 @@ def test_every_jax_sparse_format(kind):
     assert_close(found.x, direct(GRID, np.ones(9)), 1e-4)
 
 
+@pytest.mark.long
 def test_a_bcsr_with_only_its_row_starts_traced():
     def solve(indptr):
         return gb.solve(jsparse.BCSR((GRID.data, GRID.indices, indptr), shape=(9, 9)), np.ones(9)).x

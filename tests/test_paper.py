@@ -33,6 +33,7 @@ def radius(J):
     return np.linalg.eigvalsh(R)[..., -1]
 
 
+@pytest.mark.long
 def test_walk_radius():
     J = definite(0, 4, n=12, dtype=complex)
     np.testing.assert_allclose(gb.walk_radius(J), radius(J), rtol=1e-9)
@@ -42,6 +43,7 @@ def test_walk_radius():
     np.testing.assert_allclose(gb.walk_radius(sp.kronsum(chain, chain)), closed_form, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_plain_diverges_on_the_papers_system_and_says_so_where_the_others_converge():
     J, h = correlation(64), normal(1, 3, 64)
     with pytest.warns(gb.ConvergenceWarning, match="3 of 3.*DIVERGED"):
@@ -62,6 +64,7 @@ def test_lemma_1_loading_beyond_the_walk_radius_makes_plain_converge():
     assert_solves(gb.solve(above, h, method=gb.Plain()), above, h, 1e-10)
 
 
+@pytest.mark.long
 def test_lemma_2_the_double_loop_follows_the_correction_and_converges_from_any_start():
     J, h, loading = definite(0), normal(1, 8), 2 + abs(normal(2, 8))
     method = gb.DoubleLoop(loading, inner_rtol=1e-13)
@@ -88,6 +91,7 @@ def test_named_loadings_keep_their_guarantee_and_are_tight(loading):
 
 
 @pytest.mark.parametrize("users", [64, pytest.param(128, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_auto_is_within_1_3_of_the_best_fixed_loading(users):
     J, h = correlation(users, 2).astype(np.float32), normal(1, 2, users, dtype=np.float32)
     dominant = abs(J).sum(-1) - 2 * 257
@@ -101,6 +105,7 @@ def test_auto_is_within_1_3_of_the_best_fixed_loading(users):
     assert (np.asarray(auto.sweeps) <= 1.3 * best).all()
 
 
+@pytest.mark.long
 def test_plain_is_exact_on_a_tree_after_as_many_sweeps_as_its_diameter():
     J, h = tree(0, 40), normal(1, 40)
     diameter = sp.csgraph.shortest_path(abs(J), unweighted=True).max()
@@ -110,6 +115,7 @@ def test_plain_is_exact_on_a_tree_after_as_many_sweeps_as_its_diameter():
     assert_close(gb.variances(J, kind="bp"), np.linalg.inv(J.toarray()).diagonal(), 1e-12)
 
 
+@pytest.mark.long
 def test_damping_rescues_an_oscillating_plain():
     J, h = 0.72 * np.eye(5) + 0.28, normal(0, 5)
     with quietly():
@@ -117,6 +123,7 @@ def test_damping_rescues_an_oscillating_plain():
     assert statuses(solution) == ["DIVERGED", "CONVERGED"]
 
 
+@pytest.mark.long
 def test_single_loop_shrinks_a_step_that_diverges():
     J, h = 0.5 * np.eye(6) + 0.5, normal(0, 6)
     rigid = gb.Schedule.constant(200, relative_loading=2.0, step_size=1.0)

@@ -10,6 +10,7 @@ import jaxgabp as gb
 pytestmark = [needs_data, pytest.mark.x64]
 
 
+@pytest.mark.long
 def test_real_matrices_match_a_direct_solve_in_fewer_steps_than_diagonal_scaling():
     gains = []
     for name in ("bcsstk14", "1138_bus", "mhd1280b", "nos7", "USCounties"):
@@ -26,6 +27,7 @@ def test_real_matrices_match_a_direct_solve_in_fewer_steps_than_diagonal_scaling
     ("name", "status"),
     [("tumorAntiAngiogenesis_2", "NOT_POSITIVE_DEFINITE"), ("west0067", "NOT_SYMMETRIC")],
 )
+@pytest.mark.long
 def test_unsuitable_matrices_are_diagnosed(name, status):
     J = public_matrix(name)
     with pytest.warns(gb.ConvergenceWarning, match=status):
@@ -33,6 +35,7 @@ def test_unsuitable_matrices_are_diagnosed(name, status):
 
 
 @pytest.mark.parametrize("name", ["well1033", "illc1033"])
+@pytest.mark.long
 def test_least_squares_files(name):
     A, b = public_matrix(name), public_matrix(f"{name}_rhs1").toarray().ravel()
     assert_close(gb.lstsq(A, b, rtol=1e-12).x, np.linalg.lstsq(A.toarray(), b, rcond=None)[0], 1e-6)

@@ -147,6 +147,7 @@ def test_ep_comes_near_exhaustive_maximum_likelihood(name, dtype):
 @pytest.mark.parametrize(
     ("method", "users"), [(PLANS[0], 6), (PLANS[0], 9), slow(XLA, 6), slow(XLA, 9)], ids=name_of
 )
+@pytest.mark.long
 def test_ep_stays_finite_with_no_noise_and_infinite_priors(method, users):
     S, y, bits = frames(50, 6, users, "qpsk", 0.0)
     prior = np.zeros(bits.shape, np.float32)
@@ -227,6 +228,7 @@ def test_bad_arguments_are_named(call, error, words):
         call()
 
 
+@pytest.mark.long
 def test_simulate_with_own_functions_unequal_powers_and_64_bits(tmp_path):
     def orthogonal(key, chips, users):
         return jnp.eye(chips, users)

@@ -58,6 +58,7 @@ def test_results_methods_and_functions(stored):
     ],
     ids=" ".join,
 )
+@pytest.mark.long
 def test_prepared_matrices_solve(stored, key):
     J, h = stored["inputs"]["chain" if key[0] == "two colours" else "dense"], stored["inputs"]["h"]
     assert_close(gb.solve(stored["prepared"][key], h).x, direct(J, h), 1e-4)
@@ -65,11 +66,13 @@ def test_prepared_matrices_solve(stored, key):
         assert np.linalg.eigvalsh(stored["prepared"][key].precondition(np.eye(6))).min() > 0
 
 
+@pytest.mark.long
 def test_an_analysed_rectangular_matrix(stored):
     A, y = stored["inputs"]["A"], stored["inputs"]["y"]
     assert_close(gb.lstsq(stored["matrices"]["rectangular"], y).x, ridge_solution(A, y, 0.0), 1e-4)
 
 
+@pytest.mark.long
 def test_a_seed_gives_the_released_counts_and_files(stored, tmp_path):
     simulation = gb.simulate([2, 6], chips=32, users=8, frames=500, seed=3)
     assert simulation == stored["simulation"]

@@ -18,6 +18,7 @@ SMALL = {"chips": 16, "users": 8, "frames": 300, "detectors": ["matched_filter"]
 
 
 @pytest.mark.parametrize("constellation", ["bpsk", "qpsk"])
+@pytest.mark.long
 def test_one_user_follows_the_q_function(constellation):
     result = gb.simulate(
         [0, 4],
@@ -33,6 +34,7 @@ def test_one_user_follows_the_q_function(constellation):
         assert abs(point.ber - expected) < point.ber_high - point.ber_low < 0.25 * expected
 
 
+@pytest.mark.long
 def test_many_users_follow_tse_and_hanly():
     (point,) = gb.simulate(3, chips=64, users=32, frames=1200, detectors="accelerated").points
     ratio = 1.0
@@ -42,6 +44,7 @@ def test_many_users_follow_tse_and_hanly():
     assert point.ber == pytest.approx(norm.sf(np.sqrt(ratio)), rel=0.06)
 
 
+@pytest.mark.long
 def test_the_seed_fixes_the_result_whatever_the_chunks(monkeypatch):
     first = gb.simulate(target_errors=100, **SMALL)
     assert 100 <= first.points[0].bit_errors < 108
@@ -97,6 +100,7 @@ def test_ctrl_c_keeps_the_finished_points_in_every_output(tmp_path, monkeypatch,
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+@pytest.mark.long
 def test_a_real_interrupt_ends_the_run_with_no_traceback():
     words = "simulate --chips 16 --users 8 --frames 100000000 --detectors matched_filter --progress"
     # A shell that runs the tests in the background hands down an ignored SIGINT.

@@ -114,6 +114,7 @@ def test_prepared_matrices_solve_and_map(method):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.complex64)])
+@pytest.mark.long
 def test_the_plan_for_accelerators_gives_the_same_answers_in_the_same_steps(dtype, monkeypatch):
     """Run here, with its compensated sums in place of float64, and its rarer tests."""
     S, y = normal(0, 3, 25, 11, dtype=dtype), normal(1, 3, 25, dtype=dtype)

@@ -30,6 +30,7 @@ def untidy(J):
     return BCOO((data[order], np.c_[rows, columns][order]), shape=J.shape)
 
 
+@pytest.mark.long
 def test_every_format_gives_the_canonical_values():
     J = grid(0, 4)
     formats = [J.asformat(kind) for kind in ("csr", "csc", "coo", "lil", "dok")]
@@ -58,6 +59,7 @@ def test_the_callers_matrix_is_neither_changed_nor_remembered():
 
 @pytest.mark.parametrize("method", [gb.Accelerated(), slow(gb.DoubleLoop())], ids=name_of)
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.long
 def test_untidy_coordinates(method, traced):
     J, h = grid(0, 4), normal(1, 16)
 
@@ -67,6 +69,7 @@ def test_untidy_coordinates(method, traced):
     assert_solves((jax.jit(run) if traced else run)(untidy(J)), J, h, 1e-10)
 
 
+@pytest.mark.long
 def test_a_batch_of_traced_patterns():
     J = definite(0, 3, dtype=complex, shift=1.0)
     J[abs(J) < 0.15] = 0
@@ -77,6 +80,7 @@ def test_a_batch_of_traced_patterns():
     )
 
 
+@pytest.mark.long
 def test_batched_values_of_one_pattern():
     grids = [grid(seed, 6).astype(np.float32) for seed in range(3)]
     matrices = gb.sparse(grids[0]).with_values(np.stack([J.data for J in grids]))
@@ -86,6 +90,7 @@ def test_batched_values_of_one_pattern():
 
 
 @pytest.mark.parametrize("odd_cycle", [False, True])
+@pytest.mark.long
 def test_a_star_takes_memory_in_proportion_to_its_edges(odd_cycle):
     n = 5000
     a, b = np.r_[np.zeros(n - 1, int), [1] * odd_cycle], np.r_[1:n, [2] * odd_cycle]

@@ -82,6 +82,7 @@ def test_variances_of_odd_graphs(name):
     assert_close(gb.variances(J), np.linalg.inv(wide(J)).diagonal(), 1e-12)
 
 
+@pytest.mark.long
 def test_the_jax_plan_of_a_real_matrix_in_several_groups(monkeypatch):
     monkeypatch.setattr(tree_module, "_GROUP_COST", -150)
     J = sp.block_diag([grid(5, 9), sp.eye_array(30)], "csr")
@@ -98,6 +99,7 @@ def test_a_chain_has_a_shallow_tree():
     assert found.largest <= 48
 
 
+@pytest.mark.long
 def test_samples_have_the_mean_and_the_covariance():
     J, h = (
         with_phases(grid(0, 10, shift=1.0)).astype(np.complex64),
@@ -147,6 +149,7 @@ QUESTIONS = {
 
 
 @pytest.mark.parametrize("name", ["logdet", *map(slow, list(QUESTIONS)[1:])])
+@pytest.mark.long
 def test_first_and_second_derivatives(name, small_cliques):
     ours, oracle = QUESTIONS[name]
 
@@ -181,6 +184,7 @@ def test_a_failed_matrix_spoils_neither_the_batch_nor_a_masked_gradient():
     assert np.isnan(in_shift(0.0, np.arange(4) < 2))
 
 
+@pytest.mark.long
 def test_a_pivot_that_rounding_spoils_is_loaded_and_corrected_for():
     J = np.float32(np.kron(np.eye(5), [[1, -1], [-1, 1]]))
     h = np.float32(np.eye(10)[0] - np.eye(10)[1])
@@ -202,11 +206,13 @@ def test_a_pivot_that_rounding_spoils_is_loaded_and_corrected_for():
         slow("sparse lstsq", "f", 10),
     ],
 )
+@pytest.mark.long
 def test_verdicts(layout, dtype, n, request):
     assert_kept(check(TREE, layout, dtype, n, 600 if request.config.getoption("runslow") else 60))
 
 
 @pytest.mark.parametrize("is_wide", [False, slow(True)])
+@pytest.mark.long
 def test_sparse_least_squares(is_wide):
     A = sp.hstack([sp.vstack([chain(9), sp.eye_array(4, 9)]), sp.csr_array((13, 1))], "csr")
     A = A.T[:9] if is_wide else A
@@ -214,6 +220,7 @@ def test_sparse_least_squares(is_wide):
     assert_close(gb.lstsq(A, b, method=TREE).x, np.linalg.pinv(wide(A)) @ b, 1e-10)
 
 
+@pytest.mark.long
 def test_a_tree_that_does_not_fit_is_refused_and_variances_do_without(monkeypatch):
     monkeypatch.setenv("JAXGABP_TREE_BYTES", "1e4")
     J = grid(3, 11)
@@ -224,6 +231,7 @@ def test_a_tree_that_does_not_fit_is_refused_and_variances_do_without(monkeypatc
         jax.jit(gb.logdet)(BCOO.from_scipy_sparse(chain(5000)))
 
 
+@pytest.mark.long
 def test_building_matrices(jax_defaults):
     weights, own = normal(0, 3, 4) ** 2, normal(1, 5)
     L = gb.laplacian([[0, 1], [1, 0], [2, 2], [3, 1]], weights, size=5, diagonal=own)

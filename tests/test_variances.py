@@ -13,6 +13,7 @@ def truth(J):
     return np.linalg.inv(wide(J)).diagonal(axis1=-2, axis2=-1).real
 
 
+@pytest.mark.long
 def test_exact_for_chosen_nodes_in_uneven_blocks(monkeypatch):
     monkeypatch.setattr(module, "_BLOCK_ELEMENTS", 75)
     J, nodes = grid(0, 5), [24, 3, -2, 3, 11, 0, 7]
@@ -39,6 +40,7 @@ def test_bp_is_approximate_on_loops_and_fails_clearly_where_it_cannot_settle():
     assert np.isnan(found[1]).all()
 
 
+@pytest.mark.long
 def test_the_sampled_error_falls_as_the_root_of_the_samples(monkeypatch):
     monkeypatch.setattr(module, "_BLOCK_ELEMENTS", 144 * 60)
     J = grid(0, 12, shift=1.0)

@@ -38,7 +38,7 @@ _AIM = 0.8
 _NORM_ERROR = 1.002
 """Covers the rounding of the norms themselves."""
 _PROGRESS = 0.7
-"""Later rounds are asked for a factor of 8. One that does not reach this has met the rounding."""
+"""Later rounds are asked for a factor of 64. One that does not reach this has met the rounding."""
 _CAP = 4
 """‖D⁻¹h‖/‖x‖ is at most the largest eigenvalue of D⁻¹J, which is 4 for a fully loaded code."""
 _BACKWARD_ERROR = 4
@@ -103,7 +103,9 @@ def solve_tile(operator: Operator, method: Method, setup: Setup, frames: Frames)
         if frames.x0 is not None:
             x = jnp.where(now.is_guess, scaled(frames.x0, 1 / target.scale), x)
         new, verdict = _judge(operator, target, x)
-        improved = (new.shortfall < _PROGRESS * old.shortfall) & (sound | (new.residual < 1))
+        # Close to the tolerance, any gain is worth another rounding of x.
+        needed = jnp.where(new.shortfall < 2, 0.99, _PROGRESS).astype(x.real.dtype) * old.shortfall
+        improved = (new.shortfall < needed) & (sound | (new.residual < 1))
         keep = active & (new.passes | (~old.passes & (improved | sound)))
         if frames.x0 is not None:  # It is taken if its energy is below that of zero.
             is_good = (inner(new.x, target.h + new.r) > 0) & (verdict == RUNNING)
@@ -183,7 +185,7 @@ def _correct(
     size = jnp.where(is_first, 1, jnp.maximum(old.residual, unmet))
     # A round must make headway, and cannot gain more digits than the precision has.
     goal = _AIM * jnp.maximum(target.rtol, by_atol) / size
-    goal = jnp.clip(goal, epsilon(size), jnp.where(now.steps == 0, _AIM, 1 / 8).astype(size.dtype))
+    goal = jnp.clip(goal, epsilon(size), jnp.where(now.steps == 0, _AIM, 1 / 64).astype(size.dtype))
     length = power_of_two(old.length)
     r, observed = jax.tree.map(lambda v: scaled(v, 1 / length), (old.r, target.rhs.observed))
     r, weights = jnp.where(active, r, 0), jnp.where(active, weights * (length / size), 0)

@@ -76,8 +76,11 @@ class OrderedSweeps {
   void apply(const Array<T>& p, Array<T>& t, Array<T>& q) {
     for (Index k = O_.count() - 1; k >= 0; --k) {
       const Index later = (k + 1) * kWidth;
-      received_.vec(k) =
-          p.vec(k) - combine(O_[k] + later, t.data() + later, O_.count() * kWidth - later);
+      // The next node's means are the last to be known, so their terms come last.
+      const Index next = std::min(kWidth, O_.count() * kWidth - later), far = later + next;
+      const Vec<T> potential =
+          p.vec(k) - combine(O_[k] + far, t.data() + far, O_.count() * kWidth - far);
+      received_.vec(k) = potential - combine(O_[k] + later, t.data() + later, next);
       t.vec(k) = combine(backward_[k], &received_[k * kWidth], kWidth);
       ahead_.fetch<4>();
     }

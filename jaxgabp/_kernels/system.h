@@ -176,9 +176,10 @@ class System {
   // With less ridge AᴴA may be all but singular. The residual cannot see its null space, and a
   // sweep would favour the first of two equal columns there.
   static constexpr T kLeastRidge = 5e-4;
-  // A round with the inverse gains at least the digits of this, so two reach any default tolerance.
-  static constexpr T kMostInverseError = sizeof(T) == 4 ? 1e-3 : 1e-6;
-  static constexpr Index kShortRounds = 2;
+  // A round with the inverse gains at least the digits of this, so three reach any default
+  // tolerance.
+  static constexpr T kMostInverseError = sizeof(T) == 4 ? 1e-2 : 1e-4;
+  static constexpr Index kShortRounds = 4;
   static constexpr Index kStepsBeforeSymmetryCheck = 64;  // The check costs about five.
   static constexpr double kAsymmetry = 1e-3;              // As in verdict.py.
 

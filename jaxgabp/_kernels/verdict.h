@@ -131,8 +131,8 @@ class Refinement {
     const Progress progress = correct(round, frame_.max_steps - steps);
     steps += progress.steps;
     judge(next_);
-    const bool improved = next_.shortfall < kProgress * now_.shortfall &&
-                          (!progress.broke_down || next_.residual < 1);
+    const double needed = (next_.shortfall < 2 ? 0.99 : kProgress) * now_.shortfall;
+    const bool improved = next_.shortfall < needed && (!progress.broke_down || next_.residual < 1);
     const bool finite = std::isfinite(next_.residual + next_.growth);
     if (now_.passes && !next_.passes) return kConverged;
     if (next_.passes || improved || !progress.broke_down) std::swap(now_, next_);
@@ -140,7 +140,7 @@ class Refinement {
     if (!s_.is_symmetric()) return kNotSymmetric;
     if (!finite && !progress.broke_down) return kNotFinite;
     if (s_.contradicts_empty_row(now_.r)) return kNotPositiveDefinite;
-    if (improved || s_.cuts_short(round)) return kRunning;
+    if (improved || (s_.cuts_short(round) && progress.broke_down)) return kRunning;
     if (steps < frame_.max_steps && is_backward_stable(now_)) return kPrecisionLimit;
     return progress.broke_down ? kNotPositiveDefinite : kRunning;
   }
@@ -176,7 +176,7 @@ class Refinement {
     }
     // A round must make headway, and cannot gain more digits than T has.
     const double goal = kAim * std::max(frame_.rtol, by_atol) / size;
-    return static_cast<T>(std::clamp(goal, kEps, round == 0 ? kAim : 0.125));
+    return static_cast<T>(std::clamp(goal, kEps, round == 0 ? kAim : 1.0 / 64));
   }
 
   // Rounds x as the caller will get it, overflow and underflow included, and applies both tests.

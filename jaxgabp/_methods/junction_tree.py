@@ -31,8 +31,8 @@ class JunctionTree(Method):
 
     Examples:
         >>> J = jaxgabp.laplacian([[0, 1], [1, 2]], diagonal=1.0)
-        >>> print(jaxgabp.solve(J, [2.0, 1.0, 2.0], method=jaxgabp.JunctionTree()).x.round(3))
-        [1.75 1.5  1.75]
+        >>> print(jaxgabp.solve(J, [0.0, 2.0, 4.0], method=jaxgabp.JunctionTree()).x.round(3))
+        [1. 2. 3.]
     """
 
     _keeps_messages: ClassVar[bool] = False
