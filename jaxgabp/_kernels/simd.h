@@ -16,9 +16,9 @@
 #include <arm_neon.h>
 #endif
 
-// For the small pieces of inner loops, whose vectors must stay in registers. The sanitizers would
-// take many minutes to compile them that way.
-#if defined(__SANITIZE_ADDRESS__)
+// For the small pieces of inner loops, whose vectors must stay in registers. That is slow to
+// compile, so it is left out under the sanitizers, and for the x86 machines from before AVX2.
+#if defined(__SANITIZE_ADDRESS__) || (defined(__x86_64__) && !defined(__AVX2__))
 #define GABP_INLINE inline
 #define GABP_UNROLL
 #else
