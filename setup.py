@@ -13,7 +13,7 @@ from setuptools.command.build_ext import build_ext
 
 BUILDS = runpy.run_path("jaxgabp/_kernels/builds.py")
 FLAGS = [
-    *("-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-fno-wrapv"),
+    *("-std=c++17", "-g0", "-fvisibility=hidden", "-fno-math-errno", "-fno-wrapv"),
     "-ffp-contract=off",  # Compensated sums need every rounding to be where it is written.
     f"-DJAXGABP_DIGEST={BUILDS['source_digest']()}ULL",
 ]
@@ -39,17 +39,33 @@ class BuildKernels(build_ext):
         build_ext.build_extension(own, ext)
 
 
+def optimisation(name):
+    """Full for the set that this machine will run. The others compile in half the time, and run
+    up to a fifth slower. JAXGABP_BUILD_FLAGS=-O2 gives a wheel that is at its best everywhere."""
+    cpu = Path("/proc/cpuinfo")
+    widest = "avx512" if cpu.exists() and "avx512bw" in cpu.read_text() else "avx2"
+    if name == widest or not IS_X86:
+        return ["-O2"]
+    return ["-O1", "-ftree-vectorize", "-fstrict-aliasing"]
+
+
 def kernels():
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or os.name != "posix":
         return []
     headers = Path(jaxlib.origin).parent / "include"
-    spare = ["-O1"] if IS_X86 else []  # Few x86 machines need the portable build, so hurry it.
     return [
         Extension(
             f"jaxgabp._kernels.{name}",
             ["jaxgabp/_kernels/binding.cc"],
-            extra_compile_args=[*FLAGS, *(flags or spare), "-isystem", str(headers), *EXTRA_FLAGS],
+            extra_compile_args=[
+                *FLAGS,
+                *flags,
+                *optimisation(name),
+                "-isystem",
+                str(headers),
+                *EXTRA_FLAGS,
+            ],
             extra_link_args=EXTRA_FLAGS,
             language="c++",
             optional=True,
