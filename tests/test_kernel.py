@@ -167,7 +167,7 @@ def test_arbitrary_bits_crash_nothing_and_pass_nothing_wrong(instruction_set):
     J = rng.integers(0, 2**32, (3000, 3, 3), np.uint32).view(np.float32)
     h = rng.integers(0, 2**32, (3000, 3), np.uint32).view(np.float32)
     J[:, range(3), range(3)] = abs(J[:, range(3), range(3)])
-    J[::2] = np.triu(J[::2]) + np.triu(J[::2], 1).swapaxes(1, 2)
+    J[::2] = np.where(np.tri(3, dtype=bool), J[::2], J[::2].swapaxes(1, 2))
     with quietly(), np.errstate(all="ignore"):
         found = gb.solve(J, h, method=NATIVE)
         assert not np.isnan(gb.detect(J, h, 0.1, soft=True, method=NATIVE).llr).any()

@@ -31,8 +31,9 @@ class JunctionTree(Method):
 
     Examples:
         >>> J = jaxgabp.laplacian([[0, 1], [1, 2]], diagonal=1.0)
-        >>> print(jaxgabp.solve(J, [0.0, 2.0, 4.0], method=jaxgabp.JunctionTree()).x.round(3))
-        [1. 2. 3.]
+        >>> x = jaxgabp.solve(J, [0.0, 2.0, 4.0], method=jaxgabp.JunctionTree()).x
+        >>> print([round(value, 3) for value in x.tolist()])
+        [1.0, 2.0, 3.0]
     """
 
     _keeps_messages: ClassVar[bool] = False
