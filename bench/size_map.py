@@ -10,7 +10,7 @@ import numpy as np
 import jaxgabp as gb
 from bench import peers
 from bench.harness import Row, batch, measure, speedup, table
-from bench.problems import cdma, detect_error, solve_error
+from bench.problems import detect_error, solve_error
 
 USERS = (8, 16, 23, 32, 64, 100, 128, 256, 512)
 SETTINGS = ((0.25, 0.1), (0.25, 0.001), (0.5, 0.1), (1.0, 0.1), (1.0, 0.01))
@@ -32,9 +32,13 @@ def _contestants() -> tuple[list[Any], list[Any]]:
 def _cell(
     contestants: Any, frames: int, users: int, load: float, noise: float, dtype: Any = np.float32
 ) -> tuple[float, float]:
-    S, y = (a.astype(dtype) for a in cdma(frames, users, int(users / load), noise))
-    noise = float(np.float32(noise))
-    J, h = jax.vmap(peers.normal_matrix, (0, None))(S, noise), (y[:, None] @ S)[:, 0]
+    # Made by NumPy, since JAX would compile its generators again for every shape.
+    rng, chips, noise = np.random.default_rng(0), int(users / load), float(np.float32(noise))
+    S = (2 * rng.integers(0, 2, (frames, chips, users), np.int8) - 1).astype(dtype) / chips**0.5
+    y = (S @ rng.choice([-1, 1], (frames, users, 1)).astype(dtype))[..., 0]
+    y += noise**0.5 * rng.standard_normal(y.shape, dtype)
+    J, h = S.swapaxes(1, 2) @ S + noise * np.eye(users, dtype=dtype), (y[:, None] @ S)[:, 0]
+    S, y, J, h = jax.device_put((S, y, J, h))
     return _ratio(contestants[0], (J, h), solve_error(J, h)), _ratio(
         contestants[1], (S, y, noise), detect_error(S, y, noise)
     )

@@ -98,9 +98,9 @@ def test_a_shared_white_covariance_is_a_variance_and_a_misplaced_one_is_named():
 
 
 def ep_truth(S, y, noise, iterations):
-    """The published recursion on the real system, for 16-QAM."""
+    """The published recursion on the real system, for 16-QAM, from twice its variance."""
     H, y = np.block([[S.real, -S.imag], [S.imag, S.real]]).astype(float), np.r_[y.real, y.imag]
-    levels, precision, pull = np.array([-3, -1, 1, 3]) / 10**0.5, np.full(H.shape[1], 2.0), 0
+    levels, precision, pull = np.array([-3, -1, 1, 3]) / 10**0.5, np.ones(H.shape[1]), 0
     for _ in range(iterations):
         covariance = np.linalg.inv(2 * H.T @ H / noise + np.diag(precision))
         mean, own = covariance @ (2 * H.T @ y / noise + pull), covariance.diagonal()

@@ -50,13 +50,13 @@ class Sites {
       }
       const auto [centre, variance] = moments(k, Vec<T>{}, Vec<T>{});
       mean.vec(k) = centre;
-      precision.vec(k) = 1 / variance;
+      precision.vec(k) = kFirstShare / variance;
     }
     for (Index round = 0; round < refits && refit(noise);) ++round;
   }
 
  private:
-  static constexpr T kKept = 0.9, kLeastVariance = 1e-6, kUsableError = 0.1;
+  static constexpr T kFirstShare = 0.5, kKept = 0.9, kLeastVariance = 1e-6, kUsableError = 0.1;
 
   // Of the constellation, weighted by the prior and by exp(potential · s − sharpness · s²/2).
   std::pair<Vec<T>, Vec<T>> moments(Index k, Vec<T> potential, Vec<T> sharpness) const {

@@ -27,6 +27,9 @@ from jaxgabp._receiver.demapping import moments
 from jaxgabp._receiver.reliability import reliability_from_gram
 from jaxgabp._tracing import varying_like
 
+_FIRST_SHARE = 0.5
+"""The sites start with this share of the priors' precision. With 16-QAM on 16×16 at 22 dB, ten
+steps then leave less than half as many errors as they do from all of it."""
 _KEPT = 0.9
 _LEAST_VARIANCE = 1e-6
 """The share of the old site that a refit keeps, and the floor of a variance. Both are Sionna's."""
@@ -98,5 +101,6 @@ class Refit(Task):
             return Sites(pull / precision, precision), None
 
         shape = jnp.broadcast_shapes(h.shape, noise.shape, prior[0].shape)
-        start = Sites(*(jnp.broadcast_to(a, shape) for a in fitted(prior, self.count)))
+        mean, precision = (jnp.broadcast_to(a, shape) for a in fitted(prior, self.count))
+        start = Sites(mean, _FIRST_SHARE * precision)
         return lax.scan(refit, varying_like(start, (matrices, frames)), length=self.refits)[0]
