@@ -106,9 +106,11 @@ def test_chips_of_one_magnitude_and_codes_that_only_look_so(instruction_set, chi
     assert_detects(gb.detect(S, y, 0.5, method=NATIVE), S, y, 0.5, 1e-5)
 
 
+@pytest.mark.parametrize("users", [7, 19])
 @pytest.mark.parametrize("stored", [np.int8, np.float32, np.float16])
-def test_real_codes_in_any_type_with_complex_samples(stored):
-    S, y = np.round(3 * normal(0, 3, 41, 19)).astype(stored), normal(1, 3, 41, dtype=np.complex64)
+def test_real_codes_in_any_type_with_complex_samples(stored, users):
+    S = np.round(3 * normal(0, 11, 41, users)).astype(stored)
+    y = normal(1, 11, 41, dtype=np.complex64)
     assert_detects(gb.detect(S, y, 0.5, constellation="qpsk", method=NATIVE), S, y, 0.5, 1e-5)
 
 
@@ -133,6 +135,27 @@ def test_llrs_against_a_search_of_every_point(instruction_set, name, demapping, 
     exact = llr_truth(*soft_truth(S, y, noise), name, demapping == "exact")
     for frame in range(4):
         assert_close(found.llr[frame], exact[frame], 2e-5 if dtype == "F" else 2e-7)
+
+
+@pytest.mark.parametrize(("dtype", "n"), [("f", 16), ("F", 13), slow("f", 1), slow("F", 16)])
+def test_systems_in_lanes_get_their_exact_answers_rounded(instruction_set, dtype, n):
+    S, y = normal(0, 19, n + 2, n, dtype=dtype), normal(1, 19, n + 2, dtype=dtype)
+    J, h, noise = adjoint(S) @ S + np.eye(n, dtype=dtype), y[:, :n], np.float32(2) ** -np.arange(19)
+    J, noise = (J + adjoint(J)) / 2, noise.astype(np.float32)
+    solved, found = gb.solve(J, h), gb.detect(S, y, noise, soft=True)
+    for frame in range(19):
+        assert_close(solved.x[frame], direct(J, h)[frame], 7e-8)
+        assert_close(found.x[frame], ridge_solution(S[frame], y[frame], noise[frame]), 7e-8)
+    np.testing.assert_allclose(found.noise_eff, soft_truth(S, y, noise)[1], 4e-7)
+
+
+@pytest.mark.parametrize("n", [6, 40])
+@pytest.mark.parametrize("options", [{}, {"max_steps": 0}, {"atol": 1e9}, {"rtol": 2.0}], ids=str)
+def test_a_nan_in_either_triangle_is_found_even_if_no_step_is_taken(n, options):
+    J, h = definite(0, 5, n=n, dtype=np.float32), normal(1, 5, n, dtype=np.float32)
+    J[:2, 0, -1], J[2:, -1, 0], J[4, 2, 2], h[1:3] = np.nan, np.nan, -1, 0
+    with quietly():
+        assert statuses(gb.solve(J, h, method=NATIVE, **options)) == ["NOT_FINITE"] * 5
 
 
 @pytest.mark.parametrize("n", [5, 40])

@@ -17,9 +17,13 @@ from jaxgabp._numerics import real_dtype
 _ONE_NODE = 16
 """So many real unknowns fill the widest vector. They are one clique, with no others to message."""
 
+_MOST_IN_A_LANE = 256, 16
+"""The rows and unknowns of a system that can have a lane. Eight such fill the first-level cache
+with their factors. More rows would gain nothing, and a lone system would pay for the idle lanes."""
+
 
 def choose_path(matrices: Matrices, frames: Frames, variances: bool) -> dict[str, bool]:
-    """Where the kernel's corrections come from. `Plan` in system.h explains the flags."""
+    """Where the kernel's corrections come from. `Plan` in plan.h explains the flags."""
     system, sides = matrices.system, Axes.of(matrices, frames).counts[1]
     size = system.size * (2 if frames.dtype.kind == "c" else 1)
     formed = variances or not isinstance(system, Normal) or system.is_formed
@@ -27,7 +31,12 @@ def choose_path(matrices: Matrices, frames: Frames, variances: bool) -> dict[str
     # steps or a first guess is about steps, and so keeps them.
     wanted = variances or size <= _ONE_NODE or sides >= max(4, size // 8)
     own_steps = frames.max_steps is not None or frames.x0 is not None
+    rows, columns = system.block.shape[:: -1 if system.flipped else 1]
+    is_small = columns <= rows <= _MOST_IN_A_LANE[0] and columns <= _MOST_IN_A_LANE[1]
+    if isinstance(system, Normal):  # Each lane forms its own AᴴA, in doubles.
+        is_small &= sides == 1 and real_dtype(frames.dtype) == np.float32
     return {
+        "lanes": is_small and not own_steps,
         "formed": formed,
         "shared": formed and isinstance(system, Normal) and sides >= 2 * system.size,
         "sweep": size > _ONE_NODE,

@@ -7,7 +7,7 @@ With r = h − Jx and D = diag(J), a system has converged when ‖r‖ ≤ atol,
 
 The second sees rows that are small beside the rest. Beside a strong user, D⁻¹h is mostly
 interference and far larger than x, so the rounds go on while they can until the second also holds
-with ‖D⁻¹h‖ capped at a few times ‖x‖. `_kernels/verdict.h` states the same rule.
+with ‖D⁻¹h‖ capped at a few times ‖x‖. `_kernels/rule.h` states the same rule.
 """
 
 from typing import Any, NamedTuple

@@ -68,7 +68,7 @@ ffi::Error solve(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remaini
                                                                     : Storage::kReal;
   Call call{{matrix.dimensions()[rank], matrix.dimensions()[rank + 1], flag("normal"),
              flag("observed"), flag("adjoint"), flag("formed"), flag("shared"), flag("sweep"),
-             flag("eliminate"), outputs.size() > kGain},
+             flag("eliminate"), flag("lanes"), outputs.size() > kGain},
             storage,
             flag("has_guess"),
             *options.get<Index>("bits_per_symbol"),
@@ -188,7 +188,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 // A digest of the sources that this was built from, so that a stale build is never used.
 extern "C" std::uint64_t jaxgabp_source_digest() { return JAXGABP_DIGEST; }
 
-// How many of the instruction sets in library.py this machine runs. Ask the portable build.
+// How many of the instruction sets in builds.py this machine runs. Ask the portable build.
 extern "C" int jaxgabp_instruction_sets() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;

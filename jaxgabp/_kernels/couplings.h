@@ -1,5 +1,6 @@
 // A system scaled to a unit diagonal, I + O, as the steps read it. It is always real: a complex
 // system of n unknowns is the real one of 2n in which each entry p + iq is [[p, −q], [q, p]].
+// The sweeps read only the blocks on and above the diagonal, so the others are filled in on demand.
 #pragma once
 
 #include "arrays.h"
@@ -87,21 +88,39 @@ GABP_INLINE void set_rows(Vec<T>* panel, Index row, Vec<T> entries) {
   }
 }
 
-// Calls `visit(k, i, entries)` for panel k of each of A's rows, a block of kLanes rows at a time.
+// Calls `visit(i, entries)` for panel k of kRows of A's rows, from `first` on.
+template <class S, Index kRows, class T, class Visitor>
+GABP_INLINE void for_each_row(const Stored<T> A, Index first, Index k, Visitor visit) {
+  const T* from = A.row(first) + k * kLanes<S>;
+  const Index left = A.width - k * kLanes<S>;
+  if (left >= kLanes<S> && first + kRows <= A.rows) {
+    GABP_UNROLL
+    for (Index i = 0; i < kRows; ++i, from += A.width) visit(first + i, load<S>(from));
+  } else {
+    for (Index i = first; i < std::min(first + kRows, A.rows); ++i, from += A.width)
+      visit(i, load_first<S>(from, left));
+  }
+}
+
+// Calls `visit(k, i, entries)` for every panel k of every row i.
 template <class S, class T, class Visitor>
 GABP_INLINE void for_each_vector(const Stored<T> A, Lookahead& ahead, Visitor visit) {
   for (Index first = 0; first < A.rows; first += kLanes<S>) {
-    for (Index k = 0, left = A.width; left > 0; ++k, left -= kLanes<S>) {
-      const T* from = A.row(first) + k * kLanes<S>;
+    for (Index k = 0; k * kLanes<S> < A.width; ++k) {
       ahead.fetch<2>();
-      if (left >= kLanes<S> && first + kLanes<S> <= A.rows) {
-        GABP_UNROLL
-        for (Index i = 0; i < kLanes<S>; ++i, from += A.width) visit(k, first + i, load<S>(from));
-      } else {
-        const Index last = std::min(first + kLanes<S>, A.rows);
-        for (Index i = first; i < last; ++i, from += A.width)
-          visit(k, i, load_first<S>(from, left));
-      }
+      for_each_row<S, kLanes<S>>(A, first, k, [&](Index i, Vec<S> row) { visit(k, i, row); });
+    }
+  }
+}
+
+// Fills in the blocks below the diagonal of a symmetric matrix.
+template <class T>
+void mirror(Panels<T>& M) {
+  for (Index k = 0; k < M.count(); ++k) {
+    for (Index j = 0; j < k; ++j) {
+      Block<T> block = load_block<T>(M[k] + j * kLanes<T>);
+      transpose<T>(block);
+      store_block<T>(M[j] + k * kLanes<T>, block);
     }
   }
 }
@@ -121,18 +140,48 @@ void take_diagonal(Panels<T>& M, Array<T>& diagonal) {
   });
 }
 
-// I + O from the caller's J, with `unit` = diag(J)^(−1/2). Returns the sum of its squares.
+// The upper blocks of I + O from the caller's J, with `unit` = diag(J)^(−1/2). Returns the sum of
+// the squares of all of I + O.
 template <bool kComplex, class T>
-T read_scaled(const Stored<T>& J, const Array<T>& unit, Panels<T>& O, Lookahead& ahead) {
-  constexpr Index kParts = kComplex ? 2 : 1;
-  Vec<T>* __restrict out = O[0], squares{}, others{};
+T read_scaled(const Stored<T> J, const Array<T>& unit, Panels<T>& O, Lookahead& ahead) {
+  constexpr Index kParts = kComplex ? 2 : 1, kRows = kLanes<T> / kParts;
   const T* __restrict scale = unit.data();
-  for_each_vector<T>(J, ahead, [&, stride = O.stride()](Index k, Index i, Vec<T> entries) {
-    entries = entries * scale[kParts * i] * load<T>(scale + k * kLanes<T>);
-    squares = std::exchange(others, fma(entries, entries, squares));
-    set_rows<kComplex, T>(out + k * stride, i, entries);
+  Vec<T> all{};
+  for (Index node = 0; node < O.count(); ++node) {
+    for (Index k = node; k < O.count(); ++k) {
+      Vec<T>* __restrict panel = O[k], squares{}, others{};
+      ahead.fetch<4>();
+      for_each_row<T, kRows>(J, node * kRows, k, [&, own = unit.vec(k)](Index i, Vec<T> entries) {
+        entries = entries * scale[kParts * i] * own;
+        squares = std::exchange(others, fma(entries, entries, squares));
+        set_rows<kComplex, T>(panel, i, entries);
+      });
+      all += (squares + others) * static_cast<T>(k == node ? 1 : 2);
+    }
+  }
+  return kParts * sum(all);
+}
+
+// The same from the upper blocks of M, which may be O itself.
+template <class T>
+T scale_both_sides(const Panels<T>& M, const Array<T>& unit, Panels<T>& O) {
+  const T* __restrict scale = unit.data();
+  return total(M.count(), [&](Index k) {
+    const Vec<T>* from = M[k];
+    Vec<T>*rows = O[k], all{};
+    const Vec<T> own = unit.vec(k);
+    for (Index node = 0, first = 0; node <= k; ++node, first += kLanes<T>) {
+      Vec<T> squares{}, others{};
+      GABP_UNROLL
+      for (Index i = 0; i < kLanes<T>; ++i) {
+        const Vec<T> entries = from[first + i] * (own * scale[first + i]);
+        rows[first + i] = entries;
+        squares = std::exchange(others, fma(entries, entries, squares));
+      }
+      all += (squares + others) * static_cast<T>(k == node ? 1 : 2);
+    }
+    return all;
   });
-  return kParts * sum(squares + others);
 }
 
 // The register tile of every matrix-matrix product here: for kPanels panels and kRows rows j,
@@ -179,26 +228,6 @@ void add_block_row(Panels<T>& out, Index row, Index first, Index last, const Pan
   in_groups(std::integral_constant<int, 3>{});
   in_groups(std::integral_constant<int, 2>{});
   in_groups(std::integral_constant<int, 1>{});
-}
-
-// out = M scaled on both sides by `unit`. They may be one matrix. Returns the sum of its squares.
-template <class T>
-T scale_both_sides(const Panels<T>& M, const Array<T>& unit, Panels<T>& out) {
-  const T* __restrict scale = unit.data();
-  return total(M.count(), [&, size = M.count() * kLanes<T>](Index k) {
-    const Vec<T>* from = M[k];
-    Vec<T>*rows = out[k], squares{}, others{};
-    const Vec<T> own = unit.vec(k);
-    for (Index first = 0; first < size; first += kLanes<T>) {
-      GABP_UNROLL
-      for (Index i = 0; i < kLanes<T>; ++i) {
-        const Vec<T> entries = from[first + i] * (own * scale[first + i]);
-        rows[first + i] = entries;
-        squares = std::exchange(others, fma(entries, entries, squares));
-      }
-    }
-    return squares + others;
-  });
 }
 
 }  // namespace gabp

@@ -7,6 +7,10 @@
 
 namespace gabp {
 
+// An inverse with a larger relative error than this supports no LLR. As in reliability.py.
+template <class T>
+inline constexpr T kUsableError = 0.1;
+
 template <class T>
 class Inverse {
  public:

@@ -39,6 +39,7 @@ class Sites {
   void fit(const Stored<T>& A, const T* y, T noise, const T* log_prior, Index refits) {
     gram_.by_products(A, G_, ahead);
     take_diagonal(G_, own_);
+    mirror(G_);
     y_.read(y, A.rows);
     std::fill(sums_.begin(), sums_.end(), PlainSum<T>{});
     add_adjoint_product<false>(A, y_.data(), sums_.data(), ahead);
@@ -56,7 +57,7 @@ class Sites {
   }
 
  private:
-  static constexpr T kFirstShare = 0.5, kKept = 0.9, kLeastVariance = 1e-6, kUsableError = 0.1;
+  static constexpr T kFirstShare = 0.5, kKept = 0.9, kLeastVariance = 1e-6;
 
   // Of the constellation, weighted by the prior and by exp(potential · s − sharpness · s²/2).
   std::pair<Vec<T>, Vec<T>> moments(Index k, Vec<T> potential, Vec<T> sharpness) const {
@@ -86,7 +87,8 @@ class Sites {
       r_.vec(k) = (h_.vec(k) - r_.vec(k) - own_.vec(k) * mean.vec(k)) * unit_.vec(k);
     }
     scale_both_sides(G_, unit_, O_);
-    if (!(inverse_.find(O_, ahead) < kUsableError)) return false;
+    mirror(O_);
+    if (!(inverse_.find(O_, ahead) < kUsableError<T>)) return false;
     inverse_.apply(r_, x_, ahead);
     for (Index k = 0; k < h_.vectors(); ++k) {
       const Vec<T> variance = inverse_.diagonal(k) * square(unit_.vec(k));

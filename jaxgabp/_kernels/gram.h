@@ -6,11 +6,14 @@
 namespace gabp {
 
 template <class T, bool kComplex>
+inline constexpr bool kCountsSigns = !kComplex && sizeof(T) == 4;
+
+template <class T, bool kComplex>
 class Gram {
  public:
   explicit Gram(Index size) : run_(kRun, size), signs_(kHasSigns ? kRun : 0, size) {}
 
-  // G = AᴴA, as rounded sums.
+  // The upper blocks of G = AᴴA, as rounded sums.
   void by_products(const Stored<T>& A, Panels<T>& G, Lookahead& ahead) {
     const Index count = G.count();
     clear_upper_blocks(G);
@@ -25,19 +28,18 @@ class Gram {
                                  round_up(depth, 2), ahead);
       }
     }
-    mirror(G);
-    if constexpr (kComplex) {  // Each 2 × 2 block holds the four products of real and imaginary
-                               // parts.
+    // Each 2 × 2 block holds the four products of real and imaginary parts.
+    if constexpr (kComplex) {
       for (Index k = 0; k < count; ++k) {
         Vec<T>* rows = G[k];
-        for (Index i = 0; i < count * kWidth / 2; ++i) {
+        for (Index i = 0; i < (k + 1) * kWidth / 2; ++i) {
           set_rows<true, T>(rows, i, rows[2 * i] + conjugate(swap_parts(rows[2 * i + 1])));
         }
       }
     }
   }
 
-  // If all chips are ±c, sets G = AᵀA/c² exactly, by counting the signs that differ.
+  // If all chips are ±c, sets those of AᵀA/c² exactly, by counting the signs that differ.
   bool by_signs(const Stored<T>& A, Panels<T>& G, Lookahead& ahead) {
     if constexpr (kHasSigns) {
       if (A.rows >= Index{1} << 24 ||
@@ -49,13 +51,12 @@ class Gram {
         if (!pack_signs({A.row(first), chips, A.width}, std::abs(A.data[0]), ahead)) return false;
         add_agreements(chips, A.width, G, ahead);
       }
-      mirror(G);
     }
     return kHasSigns;
   }
 
  private:
-  static constexpr bool kHasSigns = !kComplex && sizeof(T) == 4;
+  static constexpr bool kHasSigns = kCountsSigns<T, kComplex>;
   static constexpr Index kWidth = kLanes<T>;
   static constexpr Index kRun = 64;  // So many rows of 64 users stay in the first-level cache.
   // A word holds 16 signs, four in each byte, and a byte can count the bits of 63 words.
@@ -63,16 +64,6 @@ class Gram {
 
   static void clear_upper_blocks(Panels<T>& G) {
     for (Index k = 0; k < G.count(); ++k) std::fill_n(G[k], (k + 1) * kWidth, Vec<T>{});
-  }
-
-  static void mirror(Panels<T>& G) {
-    for (Index k = 0; k < G.count(); ++k) {
-      for (Index j = 0; j < k; ++j) {
-        Block<T> block = load_block<T>(G[k] + j * kWidth);
-        transpose<T>(block);
-        store_block<T>(G[j] + k * kWidth, block);
-      }
-    }
   }
 
   bool pack_signs(const Stored<T> A, T magnitude, Lookahead& ahead) {

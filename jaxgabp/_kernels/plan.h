@@ -26,6 +26,7 @@ struct Plan {
   bool shared;     // So many frames share each A that AᴴA is worth forming with more digits.
   bool sweep;      // Ordered sweeps are allowed.
   bool eliminate;  // Corrections come from the whole inverse, where that is accurate.
+  bool lanes;      // Each system is first tried in a lane of its own.
   bool variances;  // The whole inverse is wanted for itself.
 };
 

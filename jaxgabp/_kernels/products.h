@@ -114,7 +114,7 @@ GABP_INLINE void add_adjoint_columns(const Stored<T>& A, Index j, Index last,
   using S = typename Sum::Scalar;
   std::array<Sum, kVectors> real{}, imaginary{};
   for (Index i = 0; i < A.rows; ++i) {
-    if constexpr (kVectors >= 4) ahead.fetch<kVectors / 4>();
+    if constexpr (kVectors >= 4) ahead.fetch<1>();
     GABP_UNROLL
     for (int k = 0; k < kVectors; ++k) {
       const Vec<S> a =

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "couplings.h"
+#include "gram.h"
 #include "plan.h"
 #include "products.h"
 
@@ -24,10 +24,10 @@ class Residuals {
         groups_(plan.shared && plan.observed && kGroup > 1),
         negated_(pitch_),
         misfit_(height_),
-        gram_(plan.normal && plan.formed && (plan.shared || sizeof(T) == 4) ? plan.columns * pitch_
-                                                                            : 0),
+        gram_(plan.shared ? plan.columns * pitch_ : 0),
         gram_rest_(plan.shared && sizeof(T) == 8 ? plan.columns * pitch_ : 0),
         group_(groups_ ? kGroup * round_up(height_, kRun) : 0),
+        counts_(plan.normal && plan.formed && kCountsSigns<T, kComplex> ? square(pitch_) : 0),
         wide_(groups_ ? round_up(height_, 2) : 0, pitch_),
         found_(kGroup, pitch_),
         h_(negated_.vectors()),
@@ -37,31 +37,39 @@ class Residuals {
   void load(const Stored<T>& A, T ridge) {
     A_ = A;
     ridge_ = ridge;
-    has_gram_ = false;
+    source_ = kMatrix;
     if (!groups_) return;
     for_each_vector<double>(A, ahead_, [&](Index k, Index i, Vec<double> entries) {
       set_rows<kComplex, double>(wide_[k], i, entries);
     });
   }
 
-  // Once AᴴA is known to these digits, a residual need not read A. Here it is `factor` G.
+  // Once AᴴA is known to these digits, a residual need not read A. Here it is `factor` times the
+  // whole numbers in the upper blocks of G.
   void take_gram(const Panels<T>& G, double factor) {
+    const auto put = [&, count = G.count()](Index node, Index k, const Block<T>& block) {
+      Vec<T>* to = &counts_.vec(node * kLanes<T> * count + k);
+      GABP_UNROLL
+      for (Index i = 0; i < kLanes<T>; ++i, to += count) *to = block[i];
+    };
     for (Index k = 0; k < G.count(); ++k) {
-      const T* from = reinterpret_cast<const T*>(G[k]);
-      double* to = &gram_[k * kLanes<T>];
-      for (Index i = 0, pitch = pitch_, rows = size_; i < rows;
-           ++i, from += kLanes<T>, to += pitch) {
-        GABP_UNROLL
-        for (Index j = 0; j < kLanes<T>; j += kLanes<double>)
-          store(to + j, gabp::load<double>(from + j) * factor);
+      for (Index node = 0; node <= k; ++node) {
+        ahead_.fetch<4>();
+        Block<T> block = load_block<T>(G[k] + node * kLanes<T>);
+        put(node, k, block);
+        if (node == k) break;
+        transpose<T>(block);
+        put(k, node, block);
       }
     }
-    has_gram_ = true;
+    factor_ = factor;
+    source_ = kCounts;
   }
 
   // The same by a product with each column, which pays only if many frames share A.
   void find_gram() {
-    for (Index j = 0; !has_gram_ && j < plan_.columns; ++j) {
+    if (source_ == kCounts) return;
+    for (Index j = 0; j < plan_.columns; ++j) {
       for (Index i = 0; i < height_; ++i) misfit_[i] = A_.row(i / kParts)[kParts * j + i % kParts];
       std::fill(sums_.begin(), sums_.end(), Wide{});
       add_adjoint_product<kComplex>(A_, misfit_.data(), sums_.data(), ahead_);
@@ -71,7 +79,7 @@ class Residuals {
         if constexpr (sizeof(T) == 8) gram_rest_.vec(j * count + k) = in_row(sums_[k].remainder());
       }
     }
-    has_gram_ = true;
+    source_ = kGram;
   }
 
   // Announces the right-hand sides of the next `count` calls of `potential`.
@@ -103,15 +111,18 @@ class Residuals {
 
   // h − Jx, for the right-hand side of the last `potential`.
   void residual(const Array<double>& given, const Array<double>& x, Array<double>& r) {
-    const bool through_rows = plan_.normal && !has_gram_;
+    const bool through_rows = plan_.normal && source_ == kMatrix;
     for (Index k = 0; k < x.vectors(); ++k) {
-      negated_.vec(k) = -x.vec(k);
+      negated_.vec(k) = -x.vec(k) * (source_ == kCounts ? factor_ : 1);
       sums_[k] = through_rows && plan_.observed ? Wide{} : h_[k];
       if (plan_.normal) sums_[k].add(splat<double>(ridge_), -x.vec(k));
     }
     if (through_rows) {
       add_misfit_terms(given);
-    } else if (plan_.normal) {
+    } else if (source_ == kCounts) {
+      add_adjoint_product<kComplex>(Stored<T>{counts_.data(), size_, pitch_}, negated_.data(),
+                                    sums_.data(), ahead_);
+    } else if (source_ == kGram) {
       add_gram_terms(gram_);
       if constexpr (sizeof(T) == 8) add_gram_terms(gram_rest_);
     } else if (plan_.adjoint) {
@@ -163,10 +174,13 @@ class Residuals {
   const Plan& plan_;
   Lookahead& ahead_;
   Index size_, height_, pitch_;
-  bool groups_, has_gram_ = false;
+  bool groups_;
+  enum : std::int8_t { kMatrix, kCounts, kGram } source_ = kMatrix;  // Of Jx.
+  double factor_ = 1;
   Stored<T> A_{};
   T ridge_ = 0;
   Array<double> negated_, misfit_, gram_, gram_rest_, group_;
+  Array<T> counts_;
   Panels<double> wide_, found_;  // A, and Aᴴb for each frame of the group.
   std::vector<Wide> h_, sums_, row_sums_;
 };

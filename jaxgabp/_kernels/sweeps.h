@@ -5,6 +5,7 @@
 #pragma once
 
 #include "couplings.h"
+#include "products.h"
 
 namespace gabp {
 
@@ -70,21 +71,27 @@ class OrderedSweeps {
   }
 
   void enter(const Array<T>& r, Array<T>& out) {
-    sweep_forwards(out, [&](Index k) { return r.vec(k); });
+    received_.assign([&](Index k) { return r.vec(k); });
+    sweep_forwards(out);
   }
 
   void apply(const Array<T>& p, Array<T>& t, Array<T>& q) {
-    for (Index k = O_.count() - 1; k >= 0; --k) {
-      const Index later = (k + 1) * kWidth;
+    const Index last = O_.count() - 1;
+    t.vec(last) = combine(backward_[last], &p[last * kWidth], kWidth);
+    for (Index k = last - 1; k >= 0; --k) {
       // The next node's means are the last to be known, so their terms come last.
-      const Index next = std::min(kWidth, O_.count() * kWidth - later), far = later + next;
-      const Vec<T> potential =
-          p.vec(k) - combine(O_[k] + far, t.data() + far, O_.count() * kWidth - far);
-      received_.vec(k) = potential - combine(O_[k] + later, t.data() + later, next);
+      std::array<PlainSum<T>, kWidth> sums{};
+      for (Index j = last; j > k; --j) {
+        const Vec<T>*rows = O_[j] + k * kWidth, means = t.vec(j);
+        GABP_UNROLL
+        for (Index i = 0; i < kWidth; ++i) sums[i].add(rows[i], means);
+      }
+      received_.vec(k) = p.vec(k) - lane_totals(sums).value();
       t.vec(k) = combine(backward_[k], &received_[k * kWidth], kWidth);
       ahead_.fetch<4>();
     }
-    sweep_forwards(q, [&](Index k) { return p.vec(k) - t.vec(k); });
+    received_.assign([&](Index k) { return p.vec(k) - t.vec(k); });
+    sweep_forwards(q);
     q.assign([&](Index k) { return q.vec(k) + t.vec(k); });
   }
 
@@ -105,12 +112,23 @@ class OrderedSweeps {
  private:
   static constexpr Index kWidth = kLanes<T>;
 
-  template <class Potential>
-  GABP_INLINE void sweep_forwards(Array<T>& means, Potential potential) {
-    for (Index k = 0; k < O_.count(); ++k) {
-      received_.vec(k) = potential(k) - combine(O_[k], means.data(), k * kWidth);
+  // Each node sends its means to all later ones, along the rows that the way back has just read.
+  GABP_INLINE void sweep_forwards(Array<T>& means) {
+    Vec<T>* received = &received_.vec(0);
+    for (Index k = 0, count = O_.count(), stride = O_.stride();; ++k) {
       means.vec(k) = combine(forward_[k], &received_[k * kWidth], kWidth);
       ahead_.fetch<4>();
+      if (k + 1 == count) return;
+      Block<T> sent;
+      GABP_UNROLL
+      for (Index i = 0; i < kWidth; ++i) sent[i] = splat(means[k * kWidth + i]);
+      const Vec<T>* rows = O_[k + 1] + k * kWidth;
+      for (Index j = k + 1; j < count; ++j, rows += stride) {
+        std::array<Vec<T>, 4> sums{received[j]};
+        GABP_UNROLL
+        for (Index i = 0; i < kWidth; ++i) sums[i % 4] = fma(-rows[i], sent[i], sums[i % 4]);
+        received[j] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+      }
     }
   }
 

@@ -53,6 +53,7 @@ class System {
     A_ = {matrix, plan.rows, size};
     ridge_ = ridge;
     symmetry_known_ = plan.normal;
+    is_whole_ = false;
     residuals.load(A_, ridge);
     read_diagonal();
     const Index count = own_.vectors();
@@ -73,7 +74,8 @@ class System {
     }
     has_empty_rows_ = any(small);
     fault_ = any(negative) || ridge < 0 ? kNotPositiveDefinite : kRunning;
-    if (!std::isfinite(trace + spread + ridge) || has_empty_rows_) diagnose_range();
+    if (!std::isfinite(trace + spread + ridge) || has_empty_rows_ || fault_ != kRunning)
+      diagnose_range();
     if (fault_ != kRunning) return;
 
     const auto mean = trace / static_cast<T>(size);
@@ -81,18 +83,21 @@ class System {
     settled_ = false;
     root_trace = std::sqrt(static_cast<double>(trace));
     if (plan.shared) residuals.find_gram();
-    if (inverse_) inverse_error_ = inverse_->find(O_, ahead);
+    if (inverse_) inverse_error_ = inverse_->find(whole(), ahead);
   }
 
   // A status that the matrix earns whatever h is, or kRunning.
   [[nodiscard]] Status fault() const { return fault_; }
   [[nodiscard]] T inverse_error() const { return inverse_error_; }
 
-  // Symmetry is checked only once a solve goes badly: an answer that passes is right anyway.
-  bool is_symmetric() {
-    if (!std::exchange(symmetry_known_, true) && residuals.skew(unit) > kAsymmetry)
-      fault_ = kNotSymmetric;
-    return fault_ != kNotSymmetric;
+  // The same after a look at both triangles, which waits until a solve goes badly or is skipped: an
+  // answer that passes is right anyway.
+  Status fault_in_full() {
+    if (std::exchange(symmetry_known_, true)) return fault_;
+    const double skew = residuals.skew(unit);
+    if (skew > kAsymmetry) fault_ = kNotSymmetric;
+    if (!std::isfinite(skew)) diagnose_range();
+    return fault_;
   }
 
   // Whether r shows that a row with a zero diagonal is not empty, or has a potential.
@@ -111,10 +116,11 @@ class System {
     v.clear();
     for (Index i = 0; i < size; ++i) v[i] = static_cast<T>(std::abs(x[i]) / unit[i] / scale);
     if (plan.formed) {
+      const Panels<T>& O = whole();
       // The real form's entries can add up to √2 times the moduli.
       product.assign([&](Index k) {
         Vec<T> sums{};
-        for (Index j = 0; j < size; ++j) sums = fma(abs(O_[k][j]), splat(v[j]), sums);
+        for (Index j = 0; j < size; ++j) sums = fma(abs(O[k][j]), splat(v[j]), sums);
         return sums / static_cast<T>(kParts) + v.vec(k);
       });
     } else {  // |J||x| ≥ |J(s ∘ x)| for any factors s between −1 and 1.
@@ -145,14 +151,14 @@ class System {
       return {1, false};
     }
     const auto may_go_on = [&](Index taken) {
-      return taken < budget && (taken != kStepsBeforeSymmetryCheck || is_symmetric());
+      return taken < budget && (taken != kStepsBeforeSymmetryCheck || fault_in_full() == kRunning);
     };
     if (plan.normal && !cuts_short(round)) {
       Bipartite bipartite{{}, *this};
       return steps.run(bipartite, goal, may_go_on);
     }
     if (!sweeping_) {
-      Flooding<T> flooding(O_, ahead);
+      Flooding<T> flooding(whole(), ahead);
       return steps.run(flooding, goal, may_go_on);
     }
     if (!std::exchange(settled_, true)) sweeps_.settle();
@@ -199,6 +205,11 @@ class System {
       q.assign([&](Index k) { return sums[k].high * s.unit_.vec(k); });
     }
   };
+
+  const Panels<T>& whole() {
+    if (!std::exchange(is_whole_, true)) mirror(O_);
+    return O_;
+  }
 
   [[nodiscard]] bool uses_inverse() const {
     return plan.eliminate && inverse_error_ < kMostInverseError;
@@ -270,7 +281,8 @@ class System {
   T chip_ = 1;  // The magnitude that all chips share, if the sums left it out.
   Status fault_ = kRunning;
   bool symmetry_known_ = false, has_empty_rows_ = false, sweeping_ = false, settled_ = false;
-  Array<T> own_;  // J's diagonal without the ridge.
+  bool is_whole_ = false;  // Whether O has its lower blocks.
+  Array<T> own_;           // J's diagonal without the ridge.
   Array<T> unit_, scratch_;
   Panels<T> O_;
   OrderedSweeps<T> sweeps_;

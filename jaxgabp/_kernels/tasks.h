@@ -1,52 +1,13 @@
 // The work on each frame of a call, from the caller's arrays to the results.
 #pragma once
 
-#include "batch.h"
+#include "call.h"
 #include "demapping.h"
 #include "expectation.h"
+#include "lanes.h"
 #include "verdict.h"
 
 namespace gabp {
-
-// The arrays of a call, in the order of native.py. Each has the same number of batch axes.
-enum Operand : std::int8_t {
-  kMatrix,
-  kRidge,
-  kGiven,
-  kGuess,
-  kRtol,
-  kAtol,
-  kMaxStepsOperand,
-  kOperands
-};
-enum Output : std::int8_t { kX, kStatus, kResidual, kSteps, kGain, kError, kLlr, kOutputs };
-// The frame's number in the outputs is walked like one more array.
-using BatchCursor = Cursor<kOperands + 1>;
-
-// How the caller stores the matrix, if not in the working type.
-enum class Storage : std::int8_t { kWorking, kReal, kInt8 };
-
-struct Call {
-  Plan plan;
-  Storage storage;
-  bool has_guess;
-  Index bits_per_symbol;  // 0 for no LLRs.
-  bool exact_llr;
-  Index refits;
-  std::array<const void*, kOperands> operands;
-  std::array<void*, kOutputs> outputs;
-
-  template <class U>
-  [[nodiscard]] const U* operand(Operand which, const BatchCursor::Offsets& at,
-                                 Index length = 1) const {
-    return static_cast<const U*>(operands[which]) + at[which] * length;
-  }
-
-  template <class U>
-  [[nodiscard]] U* output(int which, Index frame, Index length = 1) const {
-    return static_cast<U*>(outputs[which]) + frame * length;
-  }
-};
 
 // One thread's scratch memory, and its work.
 template <class T, bool kComplex>
@@ -59,10 +20,18 @@ class Worker {
         refinement_(system_),
         levels_(std::max<Index>(call.bits_per_symbol, 1)),
         entries_(call.plan.rows * call.plan.columns),
-        converted_(call.storage == Storage::kWorking ? 0 : kParts * entries_) {}
+        converted_(call.storage == Storage::kWorking
+                       ? 0
+                       : kParts * entries_ * (call.plan.lanes ? Small::kWidth : 1)) {
+    if (call.plan.lanes) lanes_.emplace(system_.plan, system_.ahead);
+  }
 
   void run(Index first, Index last) {
     cursor_.seek(first);
+    if (lanes_) {
+      for (; first < last; first += Small::kWidth) run_lanes(std::min(last - first, Small::kWidth));
+      return;
+    }
     for (Index frame = first; frame < last;) {
       std::array<BatchCursor::Offsets, kGroup> group;
       std::array<const T*, kGroup> given;
@@ -74,7 +43,7 @@ class Worker {
         given[count] = call_.operand<T>(kGiven, group[count], given_length());
         cursor_.advance();
       }
-      look_ahead(cursor_.offsets());
+      look_ahead(cursor_.offsets(), 1);
       if (is_new) system_.load(matrix(loaded_[0]), *call_.operand<T>(kRidge, group[0]));
       system_.residuals.expect(given, count);
       for (Index place = 0; place < count; ++place) solve(group[place], place);
@@ -82,10 +51,9 @@ class Worker {
   }
 
  private:
+  using Small = Lanes<T, kComplex>;
   static constexpr Index kParts = kComplex ? 2 : 1;
   static constexpr Index kGroup = Residuals<T, kComplex>::kGroup;
-  // An inverse with a larger relative error than this supports no LLR. As in reliability.py.
-  static constexpr T kUsableError = 0.1;
 
   [[nodiscard]] Index given_length() const {
     return call_.plan.observed ? system_.height : system_.size;
@@ -95,7 +63,7 @@ class Worker {
     return at[kMatrix] == loaded_[0] && at[kRidge] == loaded_[1];
   }
 
-  void look_ahead(const BatchCursor::Offsets& next) {
+  void look_ahead(const BatchCursor::Offsets& next, Index matrices) {
     const Index given = given_length() * sizeof(T);
     system_.ahead.aim(call_.operand<char>(kGiven, next, given), kGroup * given);
     if (next[kMatrix] == loaded_[0]) return;
@@ -103,20 +71,20 @@ class Worker {
       system_.ahead.template fetch<4>();
     const Index item = call_.storage == Storage::kInt8 ? 1 : sizeof(T);
     const Index bytes = entries_ * item * (call_.storage == Storage::kWorking ? kParts : 1);
-    system_.ahead.aim(call_.operand<char>(kMatrix, next, bytes), bytes);
+    system_.ahead.aim(call_.operand<char>(kMatrix, next, bytes), matrices * bytes);
   }
 
-  const T* matrix(Index number) {
+  const T* matrix(Index number, Index lane = 0) {
     const auto convert = [&](const auto* all) {
       const auto* __restrict from = all + number * entries_;
-      T* __restrict to = converted_.data();
+      T* __restrict to = &converted_[lane * kParts * entries_];
       Index i = 0;
-      for (const Index count = entries_; i + 64 <= count;
-           i += 64) {  // A fixed length is vectorised.
+      // A fixed length is vectorised.
+      for (const Index count = entries_; i + 64 <= count; i += 64) {
         for (Index j = 0; j < 64; ++j) to[kParts * (i + j)] = from[i + j];
       }
       for (; i < entries_; ++i) to[kParts * i] = from[i];
-      return converted_.data();
+      return to;
     };
     const void* all = call_.operands[kMatrix];
     if (call_.storage == Storage::kInt8) return convert(static_cast<const std::int8_t*>(all));
@@ -124,55 +92,105 @@ class Worker {
     return static_cast<const T*>(all) + number * kParts * entries_;
   }
 
+  // The next `count` frames. Spare lanes repeat the last.
+  void run_lanes(Index count) {
+    std::array<BatchCursor::Offsets, Small::kWidth> at;
+    typename Small::Group group;
+    for (Index lane = 0; lane < Small::kWidth; ++lane) {
+      at[lane] = cursor_.offsets();
+      if (lane + 1 < count || lane + 1 == Small::kWidth) cursor_.advance();
+      group.matrix[lane] = matrix(at[lane][kMatrix], lane);
+      group.given[lane] = call_.operand<T>(kGiven, at[lane], given_length());
+      group.ridge[lane] = *call_.operand<T>(kRidge, at[lane]);
+      group.rtol[lane] = *call_.operand<T>(kRtol, at[lane]);
+      group.atol[lane] = *call_.operand<T>(kAtol, at[lane]);
+    }
+    look_ahead(cursor_.offsets(), Small::kWidth);
+    const auto settled = lanes_->solve(group);
+    for (Index lane = 0; lane < count; ++lane) {
+      if (settled[lane] == 0) {
+        system_.load(group.matrix[lane], static_cast<T>(group.ridge[lane]));
+        solve(at[lane], 0);
+        continue;
+      }
+      const auto part = [&](auto which, Index k) {
+        return load<T>(lanes_->result(which, lane) + k * kLanes<T>);
+      };
+      const T* x = lanes_->result(Small::kAnswer, lane);
+      write(at[lane][kOperands], x, {kConverged, lanes_->residual[lane], 1});
+      if (!call_.plan.variances) continue;
+      write_soft_outputs(at[lane][kOperands], x, [&](Index k) {
+        return std::pair(part(Small::kGains, k), part(Small::kErrors, k));
+      });
+    }
+  }
+
   void solve(const BatchCursor::Offsets& at, Index place) {
-    const Index frame = at[kOperands], size = system_.size;
+    const Index frame = at[kOperands];
     const T rtol = *call_.operand<T>(kRtol, at);
     Verdict verdict = refinement_.solve({
         call_.operand<T>(kGiven, at, given_length()),
-        call_.has_guess ? call_.operand<T>(kGuess, at, size) : nullptr,
+        call_.has_guess ? call_.operand<T>(kGuess, at, system_.size) : nullptr,
         rtol,
         *call_.operand<T>(kAtol, at),
         *call_.operand<std::int32_t>(kMaxStepsOperand, at),
         place,
     });
+    const T* x = refinement_.answer().data();
     if (call_.plan.variances) {
-      write_soft_outputs(
-          frame, verdict.status <= kPrecisionLimit && system_.inverse_error() < kUsableError);
       const T error = system_.inverse_error(), default_rtol = sizeof(T) == 4 ? 1e-5 : 1e-10;
+      if (verdict.status <= kPrecisionLimit && error < kUsableError<T>) {
+        write_soft_outputs(frame, x, [&](Index k) { return system_.reliability(k); });
+      } else {
+        write_ignorance(frame);
+      }
       if (!(error * error <= (rtol > 0 ? rtol : default_rtol)))
         verdict.status = std::max(verdict.status, kPrecisionLimit);
     }
-    std::copy_n(refinement_.answer().data(), size, call_.output<T>(kX, frame, size));
+    write(frame, x, verdict);
+  }
+
+  void write(Index frame, const T* x, const Verdict& verdict) {
+    std::copy_n(x, system_.size, call_.output<T>(kX, frame, system_.size));
     *call_.output<std::int32_t>(kStatus, frame) = verdict.status;
     *call_.output<T>(kResidual, frame) = static_cast<T>(verdict.residual);
     *call_.output<std::int32_t>(kSteps, frame) = static_cast<std::int32_t>(verdict.steps);
   }
 
-  void write_soft_outputs(Index frame, bool known) {
-    const Index users = call_.plan.columns, bits = call_.bits_per_symbol, axes = bits == 1 ? 1 : 2;
+  void write_ignorance(Index frame) {
+    const Index users = call_.plan.columns, bits = users * call_.bits_per_symbol;
+    std::fill_n(call_.output<T>(kGain, frame, users), users, std::numeric_limits<T>::quiet_NaN());
+    std::fill_n(call_.output<T>(kError, frame, users), users, 1);
+    std::fill_n(call_.output<T>(kLlr, frame, bits), bits, 0);
+  }
+
+  // `reliability(k)` gives the gains and the errors for vector k of x.
+  template <class Reliability>
+  void write_soft_outputs(Index frame, const T* x, Reliability reliability) {
+    constexpr Index kUsers = kLanes<T> / kParts;
+    const Index users = call_.plan.columns, bits = call_.bits_per_symbol;
     T *gains = call_.output<T>(kGain, frame, users),
       *errors = call_.output<T>(kError, frame, users);
     T* llr = call_.output<T>(kLlr, frame, users * bits);
-    if (!known) {
-      std::fill_n(gains, users, std::numeric_limits<T>::quiet_NaN());
-      std::fill_n(errors, users, 1);
-      std::fill_n(llr, users * bits, 0);
-      return;
-    }
-    const Array<T>& x = refinement_.answer();
-    for (Index k = 0; k < x.vectors(); ++k) {
-      const auto [gain, error] = system_.reliability(k);
+    for (Index first = 0; first < users; first += kUsers) {
+      const Index count = std::min(kUsers, users - first);
+      const auto [gain, error] = reliability(first / kUsers);
+      for (Index user = 0; user < count; ++user) {
+        gains[first + user] = gain[kParts * user];
+        errors[first + user] = error[kParts * user];
+      }
+      if (bits == 0) continue;
       // Real noise has all of its variance on the one axis. The floor keeps the ratios finite.
       const Vec<T> spread = max(error, splat(least_error_)) * static_cast<T>(kComplex ? 1 : 2);
-      const auto ratios =
-          bits > 0 ? log_likelihood_ratios(levels_, x.vec(k), gain, spread, call_.exact_llr)
-                   : std::array<Vec<T>, Levels<T>::kMostBits>{};
-      for (Index lane = 0, user = k * kLanes<T> / kParts; lane < kLanes<T> && user < users;
-           lane += kParts, ++user) {
-        gains[user] = gain[lane];
-        errors[user] = error[lane];
-        for (Index bit = 0; bit < bits; ++bit)
-          llr[user * bits + bit] = ratios[bit / 2][lane + bit % axes];
+      const auto ratios = log_likelihood_ratios(levels_, load<T>(x + kParts * first), gain, spread,
+                                                call_.exact_llr);
+      for (Index k = 0; k < levels_.bits; ++k) {
+        const T* from = reinterpret_cast<const T*>(&ratios[k]);
+        T* to = llr + first * bits + 2 * k;
+        for (Index user = 0; user < count; ++user, from += kParts, to += bits) {
+          to[0] = from[0];
+          if (bits > 1) to[1] = from[1];
+        }
       }
     }
   }
@@ -181,6 +199,7 @@ class Worker {
   BatchCursor cursor_;
   System<T, kComplex> system_;
   Refinement<System<T, kComplex>> refinement_;
+  std::optional<Small> lanes_;
   Levels<T> levels_;
   T least_error_ = std::pow(kTiny<T>, T(0.4));
   Index entries_;

@@ -1,7 +1,7 @@
 // Solve for one right-hand side: correct x, recompute its residual, and judge it by that alone.
-// verdict.py states the same rule in JAX, and the manual's failure page explains it.
 #pragma once
 
+#include "rule.h"
 #include "system.h"
 
 namespace gabp {
@@ -57,15 +57,12 @@ class Refinement {
   using V = Vec<double>;
   static constexpr double kEps = kEpsilon<T>;
   // These are explained in verdict.py.
-  static constexpr double kAim = 0.8, kNormError = 1.002, kProgress = 0.7, kCap = 4,
-                          kBackwardError = 4;
-  // The relative error of a sum in extended precision, with room for its growth.
-  static constexpr double kWideError = sizeof(T) == 4 ? 0x1p-50 : 0x1p-100;
+  static constexpr double kAim = 0.8, kProgress = 0.7, kBackwardError = 4;
 
   struct Iterate {
     Array<double> x, r;
     double residual = 0;   // ‖r‖/‖h‖.
-    double growth = 1;     // max(‖x‖, the capped ‖D⁻¹h‖)/‖D⁻¹h‖.
+    double growth = 1;     // See Norms.
     double shortfall = 0;  // The larger of the two tests' left sides over their right sides.
     bool passes = false, suffices = false;  // It suffices if it passes with the cap too.
     Mask<V> vanished{};                     // Lanes in which part of x underflowed.
@@ -100,7 +97,7 @@ class Refinement {
                (kTiny<T> / scale_);
     }
     if (s_.plan.observed)
-      doubt_ = (doubt_ + (h_norm_ > 0 ? kWideError * given_norm : 0)) * s_.root_trace;
+      doubt_ = (doubt_ + (h_norm_ > 0 ? kWideError<T> * given_norm : 0)) * s_.root_trace;
 
     now_.x.clear();
     now_.r.assign([&](Index k) { return h_.vec(k); });
@@ -108,9 +105,13 @@ class Refinement {
     now_.growth = 1;
     now_.passes = now_.suffices = false;
     now_.shortfall = std::numeric_limits<double>::infinity();
-    if ((h_norm_ + doubt_) * kNormError <= frame_.atol / scale_ || frame_.rtol >= kNormError)
-      return kConverged;
-    if (h_norm_ == 0) return kPrecisionLimit;
+    const bool zero_passes =
+        (h_norm_ + doubt_) * kNormError <= frame_.atol / scale_ || frame_.rtol >= kNormError;
+    if (zero_passes || h_norm_ == 0 || frame_.max_steps == 0) {
+      if (s_.fault_in_full() != kRunning) return s_.fault();
+      if (zero_passes) return kConverged;
+      if (h_norm_ == 0) return kPrecisionLimit;
+    }
     if (s_.contradicts_empty_row(h_)) return kNotPositiveDefinite;
     return frame_.guess == nullptr ? kRunning : try_guess();
   }
@@ -137,7 +138,7 @@ class Refinement {
     if (now_.passes && !next_.passes) return kConverged;
     if (next_.passes || improved || !progress.broke_down) std::swap(now_, next_);
     if (now_.passes) return now_.suffices || !improved ? kConverged : kRunning;
-    if (!s_.is_symmetric()) return kNotSymmetric;
+    if (s_.fault_in_full() != kRunning) return s_.fault();
     if (!finite && !progress.broke_down) return kNotFinite;
     if (s_.contradicts_empty_row(now_.r)) return kNotPositiveDefinite;
     if (improved || (s_.cuts_short(round) && progress.broke_down)) return kRunning;
@@ -190,13 +191,13 @@ class Refinement {
     });
     it.vanished = vanished;
     s_.residuals.residual(given_, it.x, it.r);
-    const double size = kNormError * (norm(count_, [&](Index k) { return it.r.vec(k); }) + doubt_);
-    const double rows = kNormError * norm(count_, [&](Index k) {
-                          return it.r.vec(k) * s_.inverse_diagonal.vec(k);
-                        });
-    it.residual = size / kNormError / h_norm_;
-    const double share = norm(count_, [&](Index k) { return it.x.vec(k); }) / row_norm_;
-    it.growth = std::max(share, std::clamp(kCap * share, kEps, 1.0));
+    const Norms<double> norms{
+        h_norm_, row_norm_, norm(count_, [&](Index k) { return it.x.vec(k); }),
+        norm(count_, [&](Index k) { return it.r.vec(k); }) + doubt_,
+        norm(count_, [&](Index k) { return it.r.vec(k) * s_.inverse_diagonal.vec(k); })};
+    const double size = kNormError * norms.r, rows = kNormError * norms.r_rows;
+    it.residual = norms.r / h_norm_;
+    it.growth = norms.growth(kEps);
 
     const double rtol = std::max(frame_.rtol, kEps * kEps);
     double rounding = 0;
@@ -208,9 +209,8 @@ class Refinement {
     it.shortfall =
         std::max(size / (rtol * h_norm_), rows / (rtol * it.growth * row_norm_ + rounding));
     const bool meets_atol = size <= frame_.atol / scale_;
-    it.passes =
-        size <= frame_.rtol * h_norm_ && rows <= rtol * std::max(share, 1.0) * row_norm_ + rounding;
-    it.passes = (it.passes || meets_atol) && std::isfinite(size + share);
+    it.passes = (norms.pass(frame_.rtol, std::max(it.growth, 1.0), rounding) != 0 || meets_atol) &&
+                std::isfinite(size + it.growth);
     it.suffices = it.passes && (meets_atol || it.shortfall <= 1);
   }
 

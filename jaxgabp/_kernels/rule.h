@@ -1,0 +1,34 @@
+// The two tests that an answer must pass. verdict.py states the same rule in JAX and derives its
+// constants, and the manual's failure page explains it.
+#pragma once
+
+#include "simd.h"
+
+namespace gabp {
+
+inline constexpr double kNormError = 1.002, kCap = 4;
+// The relative error of a sum in extended precision, with room for its growth.
+template <class T>
+inline constexpr double kWideError = sizeof(T) == 4 ? 0x1p-50 : 0x1p-100;
+
+// V is a double, or a vector with one system in each lane.
+template <class V>
+struct Norms {
+  V h, h_rows;  // Of h and D⁻¹h.
+  V x;
+  V r, r_rows;  // Of r and D⁻¹r.
+
+  // max(‖x‖, the capped ‖D⁻¹h‖)/‖D⁻¹h‖.
+  [[nodiscard]] V growth(double epsilon) const {
+    const V share = x / h_rows;
+    return max(min(max(V{} + epsilon, kCap * share), V{} + 1), share);
+  }
+
+  // `rounding` is the part of ‖D⁻¹r‖ that rounding x accounts for.
+  [[nodiscard]] auto pass(V rtol, V growth, V rounding) const {
+    return (kNormError * r <= rtol * h) &
+           (kNormError * r_rows <= rtol * growth * h_rows + rounding);
+  }
+};
+
+}  // namespace gabp
