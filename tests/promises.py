@@ -89,7 +89,7 @@ def broken_promise(matrix, vector, x, status, residual, rtol, ridge=None, must_f
     ):
         return "a wrong residual"
     if status == Status.MAX_STEPS:
-        if np.vdot(x, h + r).real < -eps * (abs(x) @ terms):
+        if np.vdot(x, h + r).real < -abs(x) @ (4 * eps * (abs(h) + abs(r)) + noise):
             return "more energy than zero has"
         return "out of steps" if must_finish and doubt < 1e-10**0.5 and eps > 1e-10 else None
 

@@ -174,6 +174,19 @@ def test_the_energy_falls_with_every_step(method):
     assert (np.diff((x * (times(J, x) / 2 - h)).sum(1)) < 0).all()
 
 
+@pytest.mark.parametrize("layout", [np.asarray, gb.sparse], ids=["dense", "colours"])
+def test_steps_that_wander_on_a_singular_system_give_nothing_worse_than_zero(layout):
+    A, h = normal(0, 3000, 2, 3, dtype=np.complex64), normal(1, 3000, 3, dtype=np.complex64)
+    J = adjoint(A) @ A
+    J = (J + adjoint(J)) / 2
+    with quietly():
+        found = gb.solve(layout(J), h, max_steps=2000)
+    unfinished = np.asarray(found.status) == gb.Status.MAX_STEPS
+    J, h, x = (wide(a)[unfinished] for a in (J, h, found.x))
+    assert unfinished.any()
+    assert ((x.conj() * (times(J, x) / 2 - h)).sum(1).real <= 0).all()
+
+
 @pytest.mark.parametrize("method", PLANS, ids=name_of)
 def test_llrs_of_users_who_share_a_code_claim_no_false_confidence(method):
     S = np.float32(scipy.linalg.hadamard(16)[:, [1, 1, 2, 3]] / 4)

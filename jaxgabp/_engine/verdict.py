@@ -108,7 +108,7 @@ def solve_tile(operator: Operator, method: Method, setup: Setup, frames: Frames)
         improved = (new.shortfall < needed) & (sound | (new.residual < 1))
         keep = active & (new.passes | (~old.passes & (improved | sound)))
         if frames.x0 is not None:  # It is taken if its energy is below that of zero.
-            is_good = (inner(new.x, target.h + new.r) > 0) & (verdict == RUNNING)
+            is_good = (_gain(target, new) > 0) & (verdict == RUNNING)
             keep |= running & now.is_guess & (is_good | new.passes)
         kept, stalled = select(keep, new, old), active & ~(keep & improved)
 
@@ -127,11 +127,15 @@ def solve_tile(operator: Operator, method: Method, setup: Setup, frames: Frames)
     count = jnp.zeros_like(status)
     start = _Round(zero, status, count, count, setup.state, jnp.array(frames.x0 is not None))
     end = while_loop(lambda now: (now.status == RUNNING).any(), refine, start)
+    status = end.status
+    if method._descends:  # Only the rounding of a singular matrix can make it end above zero.
+        wandered = (status == Status.MAX_STEPS) & (_gain(target, end.iterate) < 0)
+        status = _first((wandered, Status.NOT_POSITIVE_DEFINITE), (~wandered, status))
     x, residual = (
-        jnp.where(has_answer(end.status), a, jnp.nan)
+        jnp.where(has_answer(status), a, jnp.nan)
         for a in (scaled(end.iterate.x, target.scale), end.iterate.residual)
     )
-    return Result(x, end.status, residual, end.steps, end.sweeps)
+    return Result(x, status, residual, end.steps, end.sweeps)
 
 
 def _start(operator: Operator, frames: Frames, fault: Array) -> tuple[_Target, _Iterate, Array]:
@@ -231,6 +235,11 @@ def _judge(operator: Operator, target: _Target, x: Array) -> tuple[_Iterate, Arr
     )
     shortfall = jnp.minimum(shortfall, jnp.finfo(x.dtype).max)
     return _Iterate(x, r, residual, growth, length, shortfall, passes, is_stable), status
+
+
+def _gain(target: _Target, iterate: _Iterate) -> Array:
+    """Twice the energy by which x lies below zero."""
+    return inner(iterate.x, target.h + iterate.r)
 
 
 def _floored(rtol: Array) -> Array:

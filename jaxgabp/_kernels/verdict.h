@@ -47,6 +47,8 @@ class Refinement {
       status = steps < frame.max_steps ? refine(round, steps) : kMaxSteps;
       if (status != kRunning && now_.passes) status = kConverged;
     }
+    // Only the rounding of a singular matrix can make conjugate steps end above zero.
+    if (status == kMaxSteps && gain(now_) < 0) status = kNotPositiveDefinite;
     const double scale =
         status <= kPrecisionLimit ? scale_ : std::numeric_limits<double>::quiet_NaN();
     for (Index k = 0; k < count_; ++k) store(&answer_[k * kLanes<double>], now_.x.vec(k) * scale);
@@ -116,14 +118,17 @@ class Refinement {
     return frame_.guess == nullptr ? kRunning : try_guess();
   }
 
+  // Twice the energy by which x lies below zero.
+  [[nodiscard]] double gain(const Iterate& it) const {
+    return total(count_, [&](Index k) { return it.x.vec(k) * (h_.vec(k) + it.r.vec(k)); });
+  }
+
   // Take x0 if its energy is below that of zero, so that a NaN in it does no harm.
   Status try_guess() {
     next_.x.read(frame_.guess, s_.size);
     next_.x.assign([&](Index k) { return next_.x.vec(k) / scale_; });
     judge(next_);
-    const double gain =
-        total(count_, [&](Index k) { return next_.x.vec(k) * (h_.vec(k) + next_.r.vec(k)); });
-    if (!next_.passes && !(gain > 0 && std::isfinite(next_.shortfall))) return kRunning;
+    if (!next_.passes && !(gain(next_) > 0 && std::isfinite(next_.shortfall))) return kRunning;
     std::swap(now_, next_);
     return now_.suffices ? kConverged : kRunning;
   }

@@ -36,6 +36,7 @@ class Accelerated(Method):
     implementation: str | None = None
 
     _keeps_messages: ClassVar[bool] = False
+    _descends: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.implementation not in (None, "native", "xla"):

@@ -51,6 +51,8 @@ class Method(abc.ABC):
 
     _keeps_messages: ClassVar[bool] = True
     """Whether each right-hand side needs arrays the size of the matrix."""
+    _descends: ClassVar[bool] = False
+    """Whether every step lowers the energy of a definite system."""
     _setup_dominates: ClassVar[bool] = False
     """Whether the setup is most of a solve, so that derivatives should keep it."""
 
