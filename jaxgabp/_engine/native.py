@@ -17,9 +17,9 @@ from jaxgabp._numerics import real_dtype
 _ONE_NODE = 16
 """So many real unknowns fill the widest vector. They are one clique, with no others to message."""
 
-_MOST_IN_A_LANE = 256, 16
-"""The rows and unknowns of a system that can have a lane. Eight such fill the first-level cache
-with their factors. More rows would gain nothing, and a lone system would pay for the idle lanes."""
+_LANE_UNKNOWNS, _LANE_ENTRIES = 16, 2048
+"""The most that a system in a vector lane has. Eight such fill the first-level cache with their
+factors. A taller matrix was measured to gain nothing."""
 
 
 def choose_path(matrices: Matrices, frames: Frames, variances: bool) -> dict[str, bool]:
@@ -31,8 +31,8 @@ def choose_path(matrices: Matrices, frames: Frames, variances: bool) -> dict[str
     # steps or a first guess is about steps, and so keeps them.
     wanted = variances or size <= _ONE_NODE or sides >= max(4, size // 8)
     own_steps = frames.max_steps is not None or frames.x0 is not None
-    rows, columns = system.block.shape[:: -1 if system.flipped else 1]
-    is_small = columns <= rows <= _MOST_IN_A_LANE[0] and columns <= _MOST_IN_A_LANE[1]
+    entries = system.block.entry_count
+    is_small = system.size <= _LANE_UNKNOWNS and system.size**2 <= entries <= _LANE_ENTRIES
     if isinstance(system, Normal):  # Each lane forms its own AᴴA, in doubles.
         is_small &= sides == 1 and real_dtype(frames.dtype) == np.float32
     return {
