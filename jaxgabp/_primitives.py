@@ -45,9 +45,23 @@ def lower_plainly(function: Rule, ctx: Any, *operands: Any) -> Any:
     return mlir.lower_fun(function, multiple_results=True)(ctx, *operands)
 
 
+def kernel_obstacle(on_cpu: bool, ctx: Any) -> str | None:
+    """Why the program being lowered must not call the kernel, or None."""
+    if ctx.module_context.lowering_parameters.for_export:
+        return "an exported program must run without it"
+    return None if on_cpu else "it runs only on CPUs"
+
+
 def zero_tangent(a: Array) -> ad.Zero:
     """The symbolic tangent of an array that does not move."""
     return ad.Zero(jax.typeof(a).to_tangent_aval())
+
+
+def flat_jvp(results: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    """What a primitive's JVP rule returns: the leaves, with symbolic zeros where none can move."""
+    leaves = jax.tree.leaves(results)
+    pairs = zip(leaves, leaves_beside(results, tangents), strict=True)
+    return leaves, [dot if is_moving(dot) else zero_tangent(a) for a, dot in pairs]
 
 
 def leaves_beside(primals: Any, tangents: Any) -> list[Any]:

@@ -1,7 +1,6 @@
 """`jaxgabp detect`."""
 
 import argparse
-import contextlib
 import functools
 import math
 import sys
@@ -70,40 +69,41 @@ def _channel_and_samples(
             own is None or bool({a.shape[0], a.shape[-2]} & set(contents.arrays[own].shape))
         )
 
-    name, S = need_matrix(
-        contents, contents.find("S", chosen, ("S", "H"), fits=fits), "S", ("S", "H")
-    )
+    found = contents.find("S", chosen, ("S", "H"), fits=fits)
+    name, S = need_matrix(contents, found, "S", ("S", "H"))
+    chips = S.shape[-2]
     if args.samples is None:
-        own = own or contents.only(
-            lambda a: is_vector(a) and math.prod(a.shape) == S.shape[-2], name
-        )
+        own = own or contents.only(lambda a: is_vector(a) and math.prod(a.shape) == chips, name)
         y = contents.need(own, "y", ("y",))
+    elif recorded := _with_recording(args, S):
+        return recorded
     else:
-        readings = {"first": S, "last": np.moveaxis(S, -1, 0) if S.ndim == 3 else S}
-        for axis in [args.frames_axis] if args.frames_axis else list(readings):
-            chips = readings[axis].shape[-2]
-            with contextlib.suppress(
-                *[FileError] * (S.ndim == 3 and not args.frames_axis and axis == "first")
-            ):
-                recording = open_recording(args.samples, chips)
-                if recording and readings[axis].shape[:-2] in ((), (1,), recording.shape[:1]):
-                    return readings[axis], recording, axis == "last"
-        if recording:
-            raise FileError(
-                args.samples,
-                f"its {recording.shape[0]} frames do not fit channels of shape {S.shape}",
-            )
-        other = read_input(args, args.samples, S.shape[-2])
+        other = read_input(args, args.samples, chips)
         found = other.find("y", chosen, ("y", "Y"))
         y = dense(other.need(other.only(lambda _: True) if found is None else found, "y", ("y",)))
-        if (
-            is_vector(y) and S.shape[-2] < y.size and y.size % S.shape[-2] == 0
-        ):  # One frame after another.
-            return *arrange(args.samples, S, y.reshape(-1, S.shape[-2]), "rows", None)[:2], False
-    S, y, _, frames_last = arrange(
-        args.samples or args.frames, S, y, args.vectors, args.frames_axis
-    )
+        if is_vector(y) and chips < y.size and y.size % chips == 0:  # One frame after another.
+            return *arrange(args.samples, S, y.reshape(-1, chips), "rows", None)[:2], False
+    path = args.samples or args.frames
+    S, y, _, frames_last = arrange(path, S, y, args.vectors, args.frames_axis)
     return S, y, frames_last
+
+
+def _with_recording(args: argparse.Namespace, S: Any) -> tuple[Any, Recording, bool] | None:
+    """The channels in the first order that fits the samples, if those can be read in chunks."""
+    readings = {"first": S, "last": np.moveaxis(S, -1, 0) if S.ndim == 3 else S}
+    for axis in [args.frames_axis] if args.frames_axis else list(readings):
+        try:
+            recording = open_recording(args.samples, readings[axis].shape[-2])
+        except FileError:
+            if S.ndim == 3 and not args.frames_axis and axis == "first":
+                continue  # The other order has another number of chips.
+            raise
+        if recording and readings[axis].shape[:-2] in ((), (1,), recording.shape[:1]):
+            return readings[axis], recording, axis == "last"
+    if recording:
+        cause = f"its {recording.shape[0]} frames do not fit channels of shape {S.shape}"
+        raise FileError(args.samples, cause)
+    return None
 
 
 def _noise(
@@ -117,10 +117,8 @@ def _noise(
     """`detect`'s argument for the noise."""
     if args.noise_var is not None:
         return {"noise_var": args.noise_var}
-    roles = [role for role in ("noise_var", "noise_cov") if role in chosen] or [
-        "noise_var",
-        "noise_cov",
-    ]
+    kinds = ("noise_var", "noise_cov")
+    roles = [role for role in kinds if role in chosen] or kinds
     names = {role: name for role in roles if (name := contents.find(role, chosen, (role,)))}
     if not names:
         raise FileError(
@@ -136,12 +134,8 @@ def _noise(
     noise = dense(contents.arrays[name])
     if frames_last and noise.ndim > 2 and noise.shape[:2] == (chips, chips):
         noise = np.moveaxis(noise, (0, 1), (-2, -1))
-    if (
-        role == "noise_var"
-        and role not in chosen
-        and noise.shape != batch
-        and noise.shape[-2:] == (chips, chips) != (1, 1)
-    ):
+    looks_square = noise.shape != batch and noise.shape[-2:] == (chips, chips) != (1, 1)
+    if role == "noise_var" and role not in chosen and looks_square:
         note(
             args.frames,
             f"{name} is {chips} × {chips}, and was taken for a covariance. --names "

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxgabp._engine.reporting import ConvergenceWarning
+from jaxgabp._files.cells import Dialect
 from jaxgabp._files.contents import Contents, is_vector
 from jaxgabp._files.errors import FileError
 from jaxgabp._files.reading import read
-from jaxgabp._files.tables import Dialect
 from jaxgabp._methods.junction_tree import JunctionTree
 from jaxgabp._receiver import simulation
 

@@ -21,7 +21,7 @@ from jaxgabp._engine.tiles import map_tiles
 from jaxgabp._kernels.library import absence
 from jaxgabp._matrices.dense import DenseBlock
 from jaxgabp._methods.accelerated import Accelerated
-from jaxgabp._primitives import define, is_moving, leaves_beside, lower_plainly, zero_tangent
+from jaxgabp._primitives import define, flat_jvp, kernel_obstacle, lower_plainly
 from jaxgabp._tracing import lowering_for_cpu, mixed_arithmetic, varying_like
 
 Job = tuple[Matrices, Frames]
@@ -90,10 +90,7 @@ def _batch(leaves: Any, axes: Any, *, task: Task, structure: Any) -> tuple[list[
 
 @mixed_arithmetic
 def _jvp(leaves: Any, dots: Any, *, task: Task, structure: Any) -> tuple[list[Any], list[Any]]:
-    results, tangents = task.jvp(structure.unflatten(leaves), structure.unflatten(dots))
-    leaves = jax.tree.leaves(results)
-    pairs = zip(leaves, leaves_beside(results, tangents), strict=True)
-    return leaves, [dot if is_moving(dot) else zero_tangent(a) for a, dot in pairs]
+    return flat_jvp(*task.jvp(structure.unflatten(leaves), structure.unflatten(dots)))
 
 
 @mixed_arithmetic
@@ -118,14 +115,10 @@ def _takes_kernel(matrices: Matrices, obstacle: str | None) -> bool:
 
 
 def _lower(on_cpu: bool, ctx: Any, *operands: Any, task: Task, structure: Any) -> Any:
-    obstacle = None if on_cpu else "it runs only on CPUs"
-    if ctx.module_context.lowering_parameters.for_export:
-        obstacle = "an exported program must run without it"
-
     @mixed_arithmetic
     def plan(*leaves: Array) -> list[Array]:
         matrices, frames = structure.unflatten(leaves)
-        if _takes_kernel(matrices, obstacle):
+        if _takes_kernel(matrices, kernel_obstacle(on_cpu, ctx)):
             return jax.tree.leaves(task.around(task.native, matrices, frames))
         tiled = functools.partial(map_tiles, task.load)
         return jax.tree.leaves(task.around(tiled, matrices, frames))

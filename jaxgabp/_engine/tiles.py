@@ -112,7 +112,7 @@ def _tile_shape(matrices: Matrices, counts: tuple[int, int], dtype: Any) -> tupl
     block, item = matrices.system.block, np.dtype(dtype).itemsize
     dense = isinstance(block, DenseBlock)
     matrix = block.entry_count * item * (1 if dense else 2)  # Sparse ones are held as tables too.
-    if cliques := getattr(block, "cliques", None):
+    if cliques := block.cliques:
         matrix += cliques.tree.entries * item
     frame = item * (_VECTORS * matrices.system.size + block.shape[0])
     budget, least = CPU_TILE_BYTES if for_cpu() else DEVICE_TILE_BYTES, 1

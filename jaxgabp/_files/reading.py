@@ -11,12 +11,13 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
+from jaxgabp._files.cells import Dialect
 from jaxgabp._files.contents import UNNAMED, Contents
 from jaxgabp._files.errors import FileError, check_size, validated
 from jaxgabp._files.matlab import read_hdf5, read_mat
 from jaxgabp._files.matrix_market import read_matrix_market
 from jaxgabp._files.octave import read_octave
-from jaxgabp._files.tables import Dialect, read_table
+from jaxgabp._files.tables import read_table
 from jaxgabp._files.text import open_bytes, open_text
 
 

@@ -55,10 +55,8 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
             np.save(stream, arrays["x"])
         elif path.suffix.lower() == ".csv":
             x = arrays["x"]
-            _write_rows(
-                stream,
-                x[:, None] if x.ndim == 1 else x.reshape(math.prod(x.shape[:-1]), x.shape[-1]),
-            )
+            count = math.prod(x.shape[:-1])
+            _write_rows(stream, x[:, None] if x.ndim == 1 else x.reshape(count, x.shape[-1]))
         elif path.suffix.lower() == ".npz":
             np.savez(stream, **arrays)
         else:
@@ -74,16 +72,18 @@ def _write_rows(stream: IO[bytes], rows: Any) -> None:
 def write_detections(path: Path, chunks: Iterable[dict[str, Any]], frames: int | None) -> None:
     """Results that come in chunks of frames, `frames` in all. With None there is just one."""
     if path.suffix.lower() == ".csv":
-        return _write_users(path, chunks)
-    if frames is None or path.suffix.lower() == ".mat":
+        _write_users(path, chunks)
+    elif frames is None:
+        write_arrays(path, *chunks)
+    elif path.suffix.lower() == ".mat":
         parts = list(chunks)
-        return write_arrays(
-            path,
-            parts[0]
-            if frames is None
-            else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]},
-        )
-    # A zip file takes one member at a time, so each field waits in a file of its own.
+        write_arrays(path, {name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
+    else:
+        _write_spooled(path, chunks, frames)
+
+
+def _write_spooled(path: Path, chunks: Iterable[dict[str, Any]], frames: int) -> None:
+    """A zip file takes one member at a time, so each field waits in a file of its own."""
     with whole_file(path) as stream, contextlib.ExitStack() as stack:
         spools: dict[str, IO[bytes]] = {}
         for chunk in chunks:
@@ -102,7 +102,6 @@ def write_detections(path: Path, chunks: Iterable[dict[str, Any]], frames: int |
                 spool.seek(0)
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     shutil.copyfileobj(spool, member)
-    return None
 
 
 def _write_users(path: Path, chunks: Iterable[dict[str, Any]]) -> None:
@@ -116,20 +115,14 @@ def _write_users(path: Path, chunks: Iterable[dict[str, Any]]) -> None:
                 "user": np.tile(np.arange(users), frames),
             }
             for name, array in chunk.items():
-                if array.ndim > chunk["x"].ndim:
-                    columns |= {
-                        f"{name}_{k}": array[..., k].ravel() for k in range(array.shape[-1])
-                    }
+                extra = array.ndim - chunk["x"].ndim
+                if extra > 0:  # A column for each bit.
+                    for k in range(array.shape[-1]):
+                        columns[f"{name}_{k}"] = array[..., k].ravel()
                 else:
-                    columns[name] = np.repeat(
-                        array.ravel(), users if array.ndim < chunk["x"].ndim else 1
-                    )
+                    columns[name] = np.repeat(array.ravel(), users if extra < 0 else 1)
             if not done:
                 _write_rows(stream, [list(columns)])
-            _write_rows(
-                stream,
-                np.stack(
-                    [(1 * a if a.dtype == bool else a).astype(str) for a in columns.values()], 1
-                ),
-            )
+            cells = [(1 * a if a.dtype == bool else a).astype(str) for a in columns.values()]
+            _write_rows(stream, np.stack(cells, 1))
             done += frames

@@ -22,7 +22,7 @@ from jaxgabp._engine.arguments import (
 from jaxgabp._engine.devices import on_each_device
 from jaxgabp._engine.job import default_rtol
 from jaxgabp._engine.reporting import report
-from jaxgabp._inference.prepared import Prepared
+from jaxgabp._inference.prepared import Prepared, matrix_of
 from jaxgabp._junction.analysis import check_batch_fits, tree_and_values
 from jaxgabp._junction.messages import (
     Factors,
@@ -86,7 +86,7 @@ def covariances(J: Any, *, throw: bool = False, with_status: bool = False) -> An
     """
     block, factors = prepared_tree(J)
     entries, status = ask(inverse_entries, block, factors)
-    matrix = J.matrix if isinstance(J, Prepared) else J
+    matrix = matrix_of(J)
     known = as_sparse_matrix("J", matrix) if is_sparse(matrix) else None
     if known is None:
         found: Any = entries.reshape(*status.shape, *block.shape)
@@ -147,8 +147,7 @@ def _reported(result: Any, status: Array, what: str, throw: bool, with_status: b
 
 def prepared_tree(J: Any) -> tuple[Block, Factors | None]:
     """The layout of J with its tree, and its factors if it brings them."""
-    matrix = J.matrix if isinstance(J, Prepared) else J
-    block = as_block("J", matrix, square=True, method=JunctionTree())
+    block = as_block("J", matrix_of(J), square=True, method=JunctionTree())
     check_batch_fits(block, block_batch(block))
     is_known = isinstance(J, Prepared) and isinstance(J._setup.state, Factors)
     return block, J._setup.state if is_known else None

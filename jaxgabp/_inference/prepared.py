@@ -78,7 +78,7 @@ def prepare(J: Any, *, method: Method = DEFAULT_METHOD) -> Prepared:
         >>> print(jaxgabp.solve(prepared, [3.0, 0.0]).x.round(3))
         [ 2. -1.]
     """
-    J = J.matrix if isinstance(J, Prepared) else J
+    J = matrix_of(J)
     matrix = (as_sparse_matrix("J", J) or J) if is_sparse(J) else to_device(as_array("J", J))
     block = as_block("J", matrix, square=True, method=method)
     dtype = working_dtype(block.values)
@@ -111,11 +111,15 @@ def _comparable(method: Method) -> Method | None:
     )
 
 
+def matrix_of(J: Any) -> Any:
+    """J itself, whether or not it was prepared."""
+    return J.matrix if isinstance(J, Prepared) else J
+
+
 def unpacked(J: Any, method: Method) -> tuple[Any, Method]:
     """The matrix, and the method that will run: a prepared J's own, unless another is given."""
-    if not isinstance(J, Prepared):
-        return J, method
-    return J.matrix, J._method if method is DEFAULT_METHOD else method
+    brings_method = isinstance(J, Prepared) and method is DEFAULT_METHOD
+    return matrix_of(J), J._method if brings_method else method
 
 
 def reusable(

@@ -27,7 +27,7 @@ from jaxgabp._engine.reporting import report
 from jaxgabp._engine.solving import is_trusted, solve_batch
 from jaxgabp._engine.tiles import even_share
 from jaxgabp._inference.exact import ask, inverse_entries, prepared_tree
-from jaxgabp._inference.prepared import Prepared, unpacked
+from jaxgabp._inference.prepared import matrix_of, unpacked
 from jaxgabp._junction.tree import TreeTooLargeError
 from jaxgabp._matrices.base import Block
 from jaxgabp._matrices.square import Square
@@ -91,8 +91,7 @@ def variances(
     if not isinstance(samples, int | np.integer) or samples < 1:
         raise ValueError(f"samples must be a whole number that is at least 1, not {samples!r}")
     tree = _tree_if_it_serves(J, method, max_steps) if kind == "exact" else None
-    matrix = J.matrix if isinstance(J, Prepared) else J
-    block = as_block("J", matrix, square=True, method=method) if tree is None else tree[0]
+    block = as_block("J", matrix_of(J), square=True, method=method) if tree is None else tree[0]
     n, dtype = block.shape[0], working_dtype(block.values)
     if kind == "bp" and rtol is None:
         rtol = float(jnp.finfo(dtype).eps)
@@ -119,7 +118,7 @@ def _tree_if_it_serves(J: Any, method: Method, max_steps: Any) -> tuple[Block, A
         return None
     with contextlib.suppress(TreeTooLargeError):
         block, factors = prepared_tree(J)
-        if getattr(block, "cliques", None):
+        if block.cliques:
             return block, factors
     return None
 
@@ -127,15 +126,13 @@ def _tree_if_it_serves(J: Any, method: Method, max_steps: Any) -> tuple[Block, A
 @jax.jit
 def _by_tree(block: Block, factors: Any, nodes: Array | None) -> tuple[Array, Array]:
     entries, status = ask(inverse_entries, block, factors)
-    cliques = getattr(block, "cliques", None)
-    found = (
-        entries[..., :: block.shape[0] + 1]
-        if cliques is None
-        else entries[..., cliques.tree.diagonal]
-    ).real
-    return found if nodes is None else found.at[..., nodes].get(
-        mode="fill", fill_value=np.nan
-    ), status
+    if block.cliques is None:
+        found = entries[..., :: block.shape[0] + 1].real
+    else:
+        found = entries[..., block.cliques.tree.diagonal].real
+    if nodes is not None:
+        found = found.at[..., nodes].get(mode="fill", fill_value=np.nan)
+    return found, status
 
 
 def _check_nodes(nodes: Any, n: int) -> Any:

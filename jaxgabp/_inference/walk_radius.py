@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxgabp._arrays import working_dtype
 from jaxgabp._engine.arguments import aligned_block, as_block, block_batch
-from jaxgabp._inference.prepared import Prepared
+from jaxgabp._inference.prepared import matrix_of
 from jaxgabp._matrices.base import Block
 from jaxgabp._numerics import epsilon, inner, norm, ratio
 from jaxgabp._tracing import mixed_arithmetic, while_loop
@@ -29,7 +29,7 @@ def walk_radius(J: Any) -> Array:
         >>> print(round(float(jaxgabp.walk_radius(0.4 * jnp.eye(4) + 0.6)), 3))
         1.8
     """
-    return _walk_radius(as_block("J", J.matrix if isinstance(J, Prepared) else J, square=True))
+    return _walk_radius(as_block("J", matrix_of(J), square=True))
 
 
 class _Search(NamedTuple):

@@ -50,7 +50,7 @@ def with_cliques(matrix: SparseMatrix, square: bool, dtype: Any) -> TableBlock:
 
 def check_batch_fits(block: Block, batch: tuple[int, ...]) -> None:
     """Refuse a batch whose trees, all at once, are too large."""
-    cliques = getattr(block, "cliques", None)
+    cliques = block.cliques
     if cliques is not None:
         count = math.prod(size for size in batch if isinstance(size, int))
         check_fits(cliques.tree.largest, cliques.tree.entries, count * block.values.dtype.itemsize)
@@ -75,7 +75,7 @@ def _of_normal_equations(A: Pattern) -> Cliques:
 
 def tree_and_values(block: Block, ridge: Array | None = None) -> tuple[Tree | None, Array]:
     """The tree and the entries of J: the block itself, or with `ridge`, its normal equations'."""
-    cliques = getattr(block, "cliques", None)
+    cliques = block.cliques
     if cliques is None:
         if not isinstance(block, DenseBlock) and math.prod(block.shape) > MOST_DENSIFIED**2:
             raise TypeError(

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from jaxgabp._kernels.library import absence
-from jaxgabp._primitives import define, is_moving, jvp_of_moving, lower_plainly, zero_tangent
+from jaxgabp._primitives import define, flat_jvp, jvp_of_moving, kernel_obstacle, lower_plainly
 
 Function = Callable[..., Any]
 
@@ -44,15 +44,12 @@ def _batch(leaves: Any, axes: Any, **functions: Function) -> tuple[Any, list[int
 
 
 def _jvp(leaves: Any, dots: Any, *, function: Function, native: Function) -> tuple[Any, Any]:
-    results, tangents = jvp_of_moving(function, list(leaves), list(dots))
-    return results, [
-        dot if is_moving(dot) else zero_tangent(a) for a, dot in zip(results, tangents, strict=True)
-    ]
+    return flat_jvp(*jvp_of_moving(function, list(leaves), list(dots)))
 
 
 def _lower(on_cpu: bool, ctx: Any, *operands: Any, function: Function, native: Function) -> Any:
-    can_run = on_cpu and not ctx.module_context.lowering_parameters.for_export and not absence()
-    return lower_plainly(native if can_run else function, ctx, *operands)
+    obstacle = kernel_obstacle(on_cpu, ctx) or absence()
+    return lower_plainly(function if obstacle else native, ctx, *operands)
 
 
 _primitive = define("jaxgabp_substituted", _shapes, _batch, _jvp, _lower)

@@ -72,6 +72,8 @@ class Block(abc.ABC):
     """A stored matrix, square or not. `values` holds its entries in the layout's own order."""
 
     values: Array
+    cliques: Any = None
+    """The junction tree of its pattern, where one was built."""
 
     @property
     @abc.abstractmethod

@@ -65,7 +65,7 @@ class JunctionTree(Method):
         return for_each_system(load_until_definite, operator.diagonal.ndim - 1)(values)
 
     def _correct(self, operator: Operator, state: Any, request: Request) -> Correction:
-        cliques, rank = getattr(operator.block, "cliques", None), request.r.ndim - 1
+        cliques, rank = operator.block.cliques, request.r.ndim - 1
         dx = for_each_system(lambda factors, r: means(cliques and cliques.tree, factors, r), rank)(
             state, request.r
         )
