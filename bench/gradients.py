@@ -53,6 +53,7 @@ def suite() -> None:
         Row(name, _gradient(jax.vmap(peers.SOLVERS[name]), (0, 1)), peer=True)
         for name in ("Cholesky", "cg")
     ]
+    rows += [Row("writing ∂J alone", lambda _, h: h[:, :, None] * h[:, None], checked=False)]
     race(f"Gradient in J and h: {frames} dense systems of 64", rows, (J, h), error, frames, 1e-4)
 
     grids = [grid(32, seed) for seed in range(batch(1024))]

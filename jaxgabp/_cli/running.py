@@ -77,23 +77,19 @@ class Account:
                 raise FileError(self._source, str(error)) from None
         for failure in caught:
             if failure.category is ConvergenceWarning and not self._failure:
-                self._failure = f"from frame {self._count} on, " * bool(self._count) + str(
-                    failure.message
-                )
+                place = f"from frame {self._count} on, " if self._count else ""
+                self._failure = f"{place}{failure.message}"
         arrays = {name: np.asarray(a) for name, a in vars(result).items() if a is not None}
         self._count += arrays["converged"].size
         self._converged += arrays["converged"].sum()
-        self._worst, self._dtype = (
-            np.maximum(self._worst, arrays["residual"].max(initial=0)),
-            arrays["x"].dtype.name,
-        )
+        self._worst = np.maximum(self._worst, arrays["residual"].max(initial=0))
+        self._dtype = arrays["x"].dtype.name
         return arrays
 
     def close(self) -> int:
         """Print the summary, and return the exit code."""
-        worst = f"; the largest residual is {self._worst:.1e}" * bool(
-            np.isfinite(self._worst) and self._count
-        )
+        has_worst = self._count and np.isfinite(self._worst)
+        worst = f"; the largest residual is {self._worst:.1e}" if has_worst else ""
         print(
             f"Wrote {self._args.out}: {self._converged} of {self._count} converged in "
             f"{self._dtype}{worst}."
