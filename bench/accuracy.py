@@ -68,7 +68,7 @@ def _learned_residuals() -> Iterator[list[Any]]:
         settings = itertools.product(np.arange(0.1, 1.7, 0.1), np.arange(0.2, 1.01, 0.1))
         constants = (gb.Schedule.constant(10, relative_loading=g, step_size=s) for g, s in settings)
         best = min(typical(gb.unroll(J, h, schedule).residuals[:, -1]) for schedule in constants)
-        conjugate = gb.solve(J, h, rtol=0, max_steps=5).residual
+        conjugate = gb.solve(J, h, rtol=0, max_steps=10).residual
         found = best, typical(gb.unroll(J, h, learned).residuals[:, -1]), typical(conjugate)
         yield [users, *(f"{value:.1e}" for value in found)]
 
@@ -80,7 +80,7 @@ def suite() -> None:
     table('Mean error of noise_eff with variances="bp", σ² 0.1', header, _bp_noise_errors())
     header = ("users", "best fixed loading", '"auto"', "worst ratio")
     table("DoubleLoop's sweeps on 8 draws of the paper's system", header, _loading_ratios())
-    header = ("users", "best constant single loop", "learned", "Accelerated, 5 steps")
+    header = ("users", "best constant single loop", "learned", "Accelerated")
     table(
         "Residual after 10 passes over J, geometric mean of 64 new frames",
         header,

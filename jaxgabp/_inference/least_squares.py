@@ -50,7 +50,7 @@ def lstsq(
 ) -> Solution:
     """Minimise ‖Ax − b‖² + ridge ‖x‖² by messages between A's rows and columns.
 
-    Only `JunctionTree()` forms AᴴA.
+    Only `JunctionTree()` forms AᴴA in the working precision.
 
     With `ridge=0` this is the exact least-squares solution, and for a wide A the one of least norm.
     A tall A of deficient rank gets a least-squares solution, but not the one of least norm.
