@@ -71,7 +71,7 @@ def test_the_solve_and_every_other_answer_from_one_set_of_messages(name):
     assert_close(solution.x, h @ inverse.T, 1e-12)
     assert solution.steps.max() == 1
     assert_close(found.todense() if sp.issparse(J) else found, inverse * (wide(J) != 0), 1e-12)
-    assert_close(gb.logdet(prepared), np.linalg.slogdet(wide(J))[1], 1e-11)
+    np.testing.assert_allclose(gb.logdet(prepared), np.linalg.slogdet(wide(J))[1], 1e-11, 1e-12)
     compiled = jax.jit(gb.logdet).lower(prepared).compile()
     assert not re.search("potrf|jaxgabp_eliminate", compiled.as_text())
 
