@@ -19,5 +19,5 @@ def suite() -> None:
     found = gb.solve(J, h, rtol=0, max_steps=steps[:, None])
     ax.plot(steps, np.median(found.residual, axis=1), marker=".", label="Accelerated")
     ax.set(title="64 users on 256 chips, σ² = 0.05: the median of 16 frames", xticks=steps[1::2])
-    ax.legend()
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.12))
     ax.figure.savefig(Path(__file__).parents[1] / "docs" / "convergence.png", dpi=90)
