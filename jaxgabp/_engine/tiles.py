@@ -159,6 +159,6 @@ def _joined(work: Callable[[Array | int], T], total: int, size: int, axis: int) 
 
     empty = jax.tree.map(
         lambda a: jnp.zeros((*a.shape[:axis], total, *a.shape[axis + 1 :]), a.dtype),
-        traced.eval_shape(np.int32(0)),
+        traced.eval_shape(0),
     )
-    return lax.fori_loop(np.int32(0), np.int32(-(-total // size)), body, empty)
+    return lax.fori_loop(0, -(-total // size), body, empty)
