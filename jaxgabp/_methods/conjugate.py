@@ -17,7 +17,7 @@ stand still, so steps that run on past the end change nothing."""
 
 
 class _Step(NamedTuple):
-    """x and r still lack the last step. Joined to the next, it saves a GPU kernel."""
+    """A direction p and a step's length. The norms are those of r after that step."""
 
     x: Array
     r: Array
@@ -56,10 +56,9 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
         unfinished = (now.size > goal**2) & (now.alignment > underflow) | (now.steps == 0)
         return active & now.may_move & unfinished & (now.steps < budget)
 
-    def step(_: int, now: _Step) -> _Step:
+    def choose(now: _Step) -> _Step:
         carried = now.alignment * now.carry
-        x, r = now.x + scaled(now.p, now.length), now.r - scaled(now.q, now.length)
-        p = scaled(r, variances) + scaled(now.p, carried)
+        p = scaled(now.r, variances) + scaled(now.p, carried)
         q = sweeps.apply(p)
         curvature = inner(p, q, axis)
         uncancelled = now.alignment + carried**2 * now.uncancelled  # r is orthogonal to the last p.
@@ -67,12 +66,12 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
         moves = is_active(now) & (curvature > 0.25 * eps * uncancelled)
         length = ratio(now.alignment, curvature, moves)
         return _Step(
-            x,
-            r,
+            now.x,
+            now.r,
             p,
             q,
             length,
-            *measured(r - scaled(q, length)),
+            *measured(now.r - scaled(q, length)),
             carry=ratio(jnp.ones_like(length), now.alignment, moves),
             uncancelled=uncancelled,
             steps=now.steps + is_active(now),
@@ -80,7 +79,10 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
         )
 
     def several_steps(now: _Step) -> _Step:
-        return step(0, now) if for_cpu() else lax.fori_loop(0, _STEPS_PER_TEST, step, now)
+        if for_cpu():
+            return _take(choose(now))
+        # Taking each step one turn late saves a GPU a kernel, and costs a CPU up to a third more.
+        return lax.fori_loop(0, _STEPS_PER_TEST, lambda _, now: choose(_take(now)), now)
 
     (alignment, size), zero = measured(r), jnp.zeros_like(r)
     none = jnp.zeros_like(size)
@@ -91,6 +93,10 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
     end = while_loop(lambda now: is_active(now).any(), several_steps, start)
     steps, broke_down = (jnp.moveaxis(a, axis, -1) for a in (end.steps, ~end.may_move))
     outcome = jnp.where(broke_down, Status.NOT_POSITIVE_DEFINITE, RUNNING)
-    return Correction(
-        sweeps.leave(end.x + scaled(end.p, end.length), request.r), outcome, steps, steps, None
-    )
+    x = end.x if for_cpu() else _take(end).x
+    return Correction(sweeps.leave(x, request.r), outcome, steps, steps, None)
+
+
+def _take(step: _Step) -> _Step:
+    x, r = step.x + scaled(step.p, step.length), step.r - scaled(step.q, step.length)
+    return step._replace(x=x, r=r)
