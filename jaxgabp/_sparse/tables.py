@@ -57,7 +57,8 @@ def fetch(values: Array, slots: Array) -> Array:
 
 def sum_columns(term: Term, entries: Array, v: Array, columns: Array, *own: Array) -> list[Array]:
     """Sum each output of `term(entries[k], v[columns[k]], *own)` over k."""
-    if 0 < len(columns) <= _FUSED_WIDTH:
+    # Other terms are summed once in a round, and would only take longer to compile.
+    if term is product_term and 0 < len(columns) <= _FUSED_WIDTH:
         return _fused_sum(term, entries, [take(v, index) for index in columns], own)
     return [total(t, 0)[0] for t in term(entries, take(v, columns), *(a[None] for a in own))]
 
