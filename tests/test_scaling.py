@@ -58,9 +58,9 @@ def test_weak_users_beside_a_strong_one_get_the_bits_of_exact_mmse(method, chips
     S[..., 3] *= 1000
     y = (times(S, signs(1, 200, users)) + 0.1 * normal(2, 200, chips, dtype=dtype)).astype(dtype)
     found, exact = gb.detect(S, y, 0.01, method=method), ridge_solution(S, y, 0.01)
-    # In the overloaded cell the JAX plan is off by 2e-3, and Cholesky in 32 bits by 2e-2.
-    is_overloaded_in_jax = users > chips and method == XLA
-    np.testing.assert_allclose(found.x, exact, atol=4e-3 if is_overloaded_in_jax else 1e-3)
+    # An overloaded cell magnifies the residual by 1/σ². Its error is 1e-3 to 2e-3, according to the
+    # plan and the vector width, and that of Cholesky in 32 bits is 2e-2.
+    np.testing.assert_allclose(found.x, exact, atol=1e-3 if users < chips else 4e-3)
     clear = abs(exact.real) > 1e-3
     np.testing.assert_array_equal(np.asarray(found.bits)[..., 0][clear], exact.real[clear] < 0)
 
