@@ -105,7 +105,7 @@ def scaled(v: Array, factor: Array | float) -> Array:
 
 def ratio(a: Array, b: Array, defined: Array) -> Array:
     """a / b where `defined`, and 0 elsewhere, with no NaN in the value or its derivative."""
-    return jnp.where(defined, a / jnp.where(defined, b, 1), 0)
+    return jnp.where(defined, a, 0) / jnp.where(defined, b, 1)
 
 
 def select(mask: Array, new: T, old: T) -> T:

@@ -48,10 +48,6 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
     variances = sweeps.variances
     underflow = float(jnp.finfo(r.dtype).tiny) / eps**2  # Smaller sums lose terms.
 
-    def measured(r: Array) -> tuple[Array, Array]:
-        weighted = scaled(r, weights)
-        return inner(r, scaled(r, variances), axis), inner(weighted, weighted, axis)
-
     def is_active(now: _Step) -> Array:
         unfinished = (now.size > goal**2) & (now.alignment > underflow) | (now.steps == 0)
         return active & now.may_move & unfinished & (now.steps < budget)
@@ -65,13 +61,16 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
         # Rounding J's entries alone moves an eigenvalue by about ε/4 of the diagonal.
         moves = is_active(now) & (curvature > 0.25 * eps * uncancelled)
         length = ratio(now.alignment, curvature, moves)
+        r = now.r - scaled(q, length)
+        weighted = scaled(r, weights)
         return _Step(
             now.x,
             now.r,
             p,
             q,
             length,
-            *measured(now.r - scaled(q, length)),
+            alignment=inner(r, scaled(r, variances), axis),
+            size=inner(weighted, weighted, axis),
             carry=ratio(jnp.ones_like(length), now.alignment, moves),
             uncancelled=uncancelled,
             steps=now.steps + is_active(now),
@@ -84,11 +83,11 @@ def conjugate_steps(sweeps: Sweeps, request: Request) -> Correction:
         # Taking each step one turn late saves a GPU a kernel, and costs a CPU up to a third more.
         return lax.fori_loop(0, _STEPS_PER_TEST, lambda _, now: choose(_take(now)), now)
 
-    (alignment, size), zero = measured(r), jnp.zeros_like(r)
-    none = jnp.zeros_like(size)
+    alignment = inner(r, scaled(r, variances), axis)
+    zero, none = jnp.zeros_like(r), jnp.zeros_like(alignment)
     active &= alignment > 0
     start = _Step(
-        zero, r, zero, zero, none, alignment, size, none, none, none.astype(jnp.int32), none == 0
+        zero, r, zero, zero, none, alignment, none, none, none, none.astype(jnp.int32), none == 0
     )
     end = while_loop(lambda now: is_active(now).any(), several_steps, start)
     steps, broke_down = (jnp.moveaxis(a, axis, -1) for a in (end.steps, ~end.may_move))
