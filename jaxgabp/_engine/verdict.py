@@ -56,7 +56,7 @@ class _Target(NamedTuple):
     """D⁻¹/‖D⁻¹h‖."""
     row_norm: Array
     """‖D⁻¹h‖."""
-    doubt: Array
+    r_error: Array
     """A bound on the error of a computed ‖r‖."""
     rtol: Array
     atol: Array
@@ -67,9 +67,9 @@ class _Iterate(NamedTuple):
     r: Array
     residual: Array
     """‖r‖/‖h‖."""
-    growth: Array
+    x_scale: Array
     """max(‖x‖, the capped ‖D⁻¹h‖)/‖D⁻¹h‖."""
-    length: Array
+    r_scale: Array
     """‖D^(−1/2) r‖."""
     shortfall: Array
     """The larger of the two tests' left sides over their right sides."""
@@ -99,43 +99,43 @@ def solve_tile(operator: Operator, method: Method, setup: Setup, frames: Frames)
         running, old = now.status == RUNNING, now.iterate
         active = running & ~now.is_guess & (now.steps < max_steps)
         found = _correct(operator, method, target, now, max_steps - now.steps, active)
-        x, steps, sound = old.x + found.dx, now.steps + found.steps, found.outcome == RUNNING
+        x, steps, broke_down = old.x + found.dx, now.steps + found.steps, found.outcome != RUNNING
         if frames.x0 is not None:
             x = jnp.where(now.is_guess, scaled(frames.x0, 1 / target.scale), x)
         new, verdict = _judge(operator, target, x)
+        energy, is_spent = -inner(new.x, target.h + new.r) / 2, steps >= max_steps
         # Close to the tolerance, any gain is worth another rounding of x.
         needed = jnp.where(new.shortfall < 2, 0.99, _PROGRESS).astype(x.real.dtype) * old.shortfall
-        improved = (new.shortfall < needed) & (sound | (new.residual < 1))
-        keep = active & (new.passes | (~old.passes & (improved | sound)))
-        if frames.x0 is not None:  # It is taken if its energy is below that of zero.
-            is_good = (_gain(target, new) > 0) & (verdict == RUNNING)
-            keep |= running & now.is_guess & (is_good | new.passes)
+        improved = (new.shortfall < needed) & (~broke_down | (new.residual < 1))
+        keep = active & (new.passes | (~old.passes & (improved | ~broke_down)))
+        if frames.x0 is not None:  # It is taken if it has less energy than zero.
+            keep |= running & now.is_guess & (((energy < 0) & (verdict == RUNNING)) | new.passes)
         kept, stalled = select(keep, new, old), active & ~(keep & improved)
 
         status = _first(
             (~running, now.status),
             (keep & (verdict == Status.CONVERGED), Status.CONVERGED),
-            (kept.passes & (stalled | (steps >= max_steps)), Status.CONVERGED),
+            (kept.passes & (stalled | is_spent), Status.CONVERGED),
             (found.outcome == Status.DIVERGED, Status.DIVERGED),
             (keep & (verdict != RUNNING), verdict),
-            (stalled & kept.is_stable & (steps < max_steps), Status.PRECISION_LIMIT),
-            (stalled & (~sound | (found.steps == 0)), Status.NOT_POSITIVE_DEFINITE),
-            (steps >= max_steps, Status.MAX_STEPS),
+            (stalled & kept.is_stable & ~is_spent, Status.PRECISION_LIMIT),
+            (stalled & (broke_down | (found.steps == 0)), Status.NOT_POSITIVE_DEFINITE),
+            # Only the rounding of a singular matrix can make a descent end above zero.
+            (is_spent & keep & (energy > 0) & method._descends, Status.NOT_POSITIVE_DEFINITE),
+            (is_spent, Status.MAX_STEPS),
         )
+        if frames.x0 is None:  # A refused step ends its system, so only the results are put back.
+            kept = new._replace(x=kept.x, residual=kept.residual)
         return _Round(kept, status, steps, now.sweeps + found.sweeps, found.state, jnp.array(False))
 
     count = jnp.zeros_like(status)
     start = _Round(zero, status, count, count, setup.state, jnp.array(frames.x0 is not None))
     end = while_loop(lambda now: (now.status == RUNNING).any(), refine, start)
-    status = end.status
-    if method._descends:  # Only the rounding of a singular matrix can make it end above zero.
-        wandered = (status == Status.MAX_STEPS) & (_gain(target, end.iterate) < 0)
-        status = _first((wandered, Status.NOT_POSITIVE_DEFINITE), (~wandered, status))
     x, residual = (
-        jnp.where(has_answer(status), a, jnp.nan)
+        jnp.where(has_answer(end.status), a, jnp.nan)
         for a in (scaled(end.iterate.x, target.scale), end.iterate.residual)
     )
-    return Result(x, status, residual, end.steps, end.sweeps)
+    return Result(x, end.status, residual, end.steps, end.sweeps)
 
 
 def _start(operator: Operator, frames: Frames, fault: Array) -> tuple[_Target, _Iterate, Array]:
@@ -143,36 +143,36 @@ def _start(operator: Operator, frames: Frames, fault: Array) -> tuple[_Target, _
     given, unit = frames.rhs.given, lax.rsqrt(operator.diagonal)
     observed, tiny = frames.rhs.observed is not None, float(jnp.finfo(given.dtype).tiny)
     # The hardware reads subnormal numbers as zero, and they may stand for what underflowed.
-    subnormal = is_nonzero(given) & (magnitude(given) < tiny)
-    size, lost = norms(given if observed else scaled(given, unit), subnormal)
+    is_subnormal = is_nonzero(given) & (magnitude(given) < tiny)
+    size, subnormals = norms(given if observed else scaled(given, unit), is_subnormal)
     scale = power_of_two(size)
     # Without the barrier, XLA would simplify the scaling of a constant h away.
     rhs = lax.optimization_barrier(jax.tree.map(lambda v: scaled(v, 1 / scale), frames.rhs))
     h = operator.accurate_residual(rhs, None)
     inverse = 1 / jnp.where(operator.true_diagonal > 0, operator.true_diagonal, 1)
-    h_norm, row_norm, length, misplaced, root_trace = norms(
+    h_norm, row_norm, r_scale, zero_pivots, root_trace = norms(
         h,
         scaled(h, inverse),
         scaled(h, unit),
-        _in_empty_rows(operator, h),
+        _at_zero_pivots(operator, h),
         jnp.sqrt(operator.squares + 0 * unit),
     )
-    doubt = lost * (tiny / scale)
+    r_error = subnormals * (tiny / scale)
     if observed:  # Add the rounding of the sums with more digits. ‖Aᴴv‖ ≤ √trace(AᴴA) ‖v‖.
-        doubt = (doubt + jnp.where(h_norm > 0, 4 * epsilon(h) ** 2, 0)) * root_trace
+        r_error = (r_error + jnp.where(h_norm > 0, 4 * epsilon(h) ** 2, 0)) * root_trace
     weights, atol = ratio(inverse, row_norm, row_norm > 0), frames.atol / scale
-    target = _Target(rhs, scale, h, h_norm, weights, row_norm, doubt, frames.rtol, atol)
+    target = _Target(rhs, scale, h, h_norm, weights, row_norm, r_error, frames.rtol, atol)
 
-    one = jnp.ones_like(h_norm)
+    size, one = h_norm + r_error, jnp.ones_like(h_norm)
     status = _first(
         (~jnp.isfinite(h_norm + row_norm), Status.NOT_FINITE),
         (fault != RUNNING, fault),
-        ((_NORM_ERROR * (h_norm + doubt) <= atol) | (frames.rtol >= _NORM_ERROR), Status.CONVERGED),
+        ((_NORM_ERROR * size <= atol) | (frames.rtol >= _NORM_ERROR), Status.CONVERGED),
         (h_norm == 0, Status.PRECISION_LIMIT),
-        (misplaced > 0, Status.NOT_POSITIVE_DEFINITE),
+        (zero_pivots > 0, Status.NOT_POSITIVE_DEFINITE),
     )
     zero = _Iterate(
-        jnp.zeros_like(h), h, jnp.sign(h_norm + doubt), one, length, jnp.inf * one, one < 0, one < 0
+        jnp.zeros_like(h), h, jnp.sign(size), one, r_scale, jnp.inf * one, one < 0, one < 0
     )
     return target, zero, status
 
@@ -182,7 +182,7 @@ def _correct(
 ) -> Correction:
     """Ask the method for dx. It watches one weighted norm, which bounds both tests' left sides."""
     old, by_atol = now.iterate, target.atol / target.h_norm
-    by_row = jnp.where(by_atol > target.rtol, 0, target.row_weights / old.growth)
+    by_row = jnp.where(by_atol > target.rtol, 0, target.row_weights / old.x_scale)
     weights, is_first = jnp.maximum(1 / target.h_norm, by_row), old.shortfall == jnp.inf
     # The first test may hold by far while the second fails. Then the second sets the size.
     unmet = jnp.where(by_atol > target.rtol, 0, old.shortfall * _floored(target.rtol) / _NORM_ERROR)
@@ -190,56 +190,51 @@ def _correct(
     # A round must make headway, and cannot gain more digits than the precision has.
     goal = _AIM * jnp.maximum(target.rtol, by_atol) / size
     goal = jnp.clip(goal, epsilon(size), jnp.where(now.steps == 0, _AIM, 1 / 64).astype(size.dtype))
-    length = power_of_two(old.length)
-    r, observed = jax.tree.map(lambda v: scaled(v, 1 / length), (old.r, target.rhs.observed))
-    r, weights = jnp.where(active, r, 0), jnp.where(active, weights * (length / size), 0)
+    scale = power_of_two(old.r_scale)
+    r, observed = jax.tree.map(lambda v: scaled(v, 1 / scale), (old.r, target.rhs.observed))
+    r, weights = jnp.where(active, r, 0), jnp.where(active, weights * (scale / size), 0)
     found = method._correct(
         operator, now.state, Request(r, weights, goal, budget, active, is_first, observed)
     )
-    return found._replace(dx=scaled(found.dx, length))
+    return found._replace(dx=scaled(found.dx, scale))
 
 
 def _judge(operator: Operator, target: _Target, x: Array) -> tuple[_Iterate, Array]:
     """Round x as the caller will get it, overflow and underflow included, and apply both tests."""
     eps, tiny, unit = epsilon(x), float(jnp.finfo(x.dtype).tiny), lax.rsqrt(operator.diagonal)
     returned = lax.optimization_barrier(scaled(x, target.scale))
-    vanished, x = (magnitude(returned) < tiny) & (x != 0), scaled(returned, 1 / target.scale)
+    is_lost, x = (magnitude(returned) < tiny) & (x != 0), scaled(returned, 1 / target.scale)
     r = operator.accurate_residual(target.rhs, x)
-    size, rows, length, x_norm, vanished, misplaced = norms(
-        r, scaled(r, target.row_weights), scaled(r, unit), x, vanished, _in_empty_rows(operator, r)
+    size, rows, r_scale, x_norm, underflows, zero_pivots = norms(
+        r, scaled(r, target.row_weights), scaled(r, unit), x, is_lost, _at_zero_pivots(operator, r)
     )
-    doubt = target.doubt + (x.shape[-1] * tiny) * x_norm  # J's subnormal entries were lost too.
-    size += doubt
+    r_error = target.r_error + (x.shape[-1] * tiny) * x_norm  # J's subnormal entries are lost too.
+    size += r_error
     residual, share = size / target.h_norm, x_norm / target.row_norm
-    growth = jnp.maximum(share, jnp.clip(_CAP * share, eps, 1))
+    x_scale = jnp.maximum(share, jnp.clip(_CAP * share, eps, 1))
 
     def rounding() -> list[Array]:
         terms = operator.terms(x)
         return norms(terms * target.row_weights, (terms + abs(target.h)) * unit)
 
     # It takes another pass over J, and does not matter to a system that passes without it.
-    matters = _NORM_ERROR * jnp.maximum(residual, rows / growth) > target.rtol
+    matters = _NORM_ERROR * jnp.maximum(residual, rows / x_scale) > target.rtol
     row_terms, unit_terms = lax.cond(matters.any(), rounding, lambda: [jnp.zeros_like(size)] * 2)
-    allowed = _floored(target.rtol) * growth + eps * row_terms
+    allowed = _floored(target.rtol) * x_scale + eps * row_terms
     shortfall = _NORM_ERROR * jnp.maximum(residual / _floored(target.rtol), rows / allowed)
     passes = _NORM_ERROR * rows <= target.rtol * jnp.maximum(share, 1) + eps * row_terms
     meets_atol = _NORM_ERROR * size <= target.atol
     passes = meets_atol | (passes & (_NORM_ERROR * residual <= target.rtol))
     is_stable = (
-        (length <= _BACKWARD_ERROR * eps * unit_terms) | (vanished > 0) | (size <= 2 * doubt)
+        (r_scale <= _BACKWARD_ERROR * eps * unit_terms) | (underflows > 0) | (size <= 2 * r_error)
     )
     status = _first(
-        (~jnp.isfinite(residual + growth), Status.NOT_FINITE),
+        (~jnp.isfinite(residual + x_scale), Status.NOT_FINITE),
         (meets_atol | (passes & (shortfall <= 1)), Status.CONVERGED),
-        (misplaced > 0, Status.NOT_POSITIVE_DEFINITE),
+        (zero_pivots > 0, Status.NOT_POSITIVE_DEFINITE),
     )
     shortfall = jnp.minimum(shortfall, jnp.finfo(x.dtype).max)
-    return _Iterate(x, r, residual, growth, length, shortfall, passes, is_stable), status
-
-
-def _gain(target: _Target, iterate: _Iterate) -> Array:
-    """Twice the energy by which x lies below zero."""
-    return inner(iterate.x, target.h + iterate.r)
+    return _Iterate(x, r, residual, x_scale, r_scale, shortfall, passes, is_stable), status
 
 
 def _floored(rtol: Array) -> Array:
@@ -247,7 +242,7 @@ def _floored(rtol: Array) -> Array:
     return jnp.maximum(rtol, epsilon(rtol) ** 2)
 
 
-def _in_empty_rows(operator: Operator, r: Array) -> Array:
+def _at_zero_pivots(operator: Operator, r: Array) -> Array:
     """Where r shows that a row with a zero diagonal is not empty, or has a potential."""
     return (operator.true_diagonal == 0) & (r != 0)
 
