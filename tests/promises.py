@@ -76,10 +76,10 @@ def broken_promise(matrix, vector, x, status, residual, rtol, ridge=None, must_f
     unit = D**-0.5
     balanced = (J * np.outer(unit, unit)).astype(complex if J.dtype.kind == "c" else float)
     spectrum = np.linalg.eigvalsh(balanced)
-    doubt = eps * spectrum[-1] / max(spectrum[0], 1e-100)  # ε times the condition number.
+    sensitivity = eps * spectrum[-1] / max(spectrum[0], 1e-100)  # ε times the condition number.
 
     if status > Status.PRECISION_LIMIT:
-        is_excused = status == Status.NOT_POSITIVE_DEFINITE and doubt > 0.1
+        is_excused = status == Status.NOT_POSITIVE_DEFINITE and sensitivity > 0.1
         is_excused |= status == Status.DIVERGED and not must_finish
         return None if is_excused else f"{Status(status).name} for a definite system"
     if not np.isfinite(x).all():
@@ -91,7 +91,7 @@ def broken_promise(matrix, vector, x, status, residual, rtol, ridge=None, must_f
     if status == Status.MAX_STEPS:
         if np.vdot(x, h + r).real < -abs(x) @ (4 * eps * (abs(h) + abs(r)) + noise):
             return "more energy than zero has"
-        return "out of steps" if must_finish and doubt < 1e-10**0.5 and eps > 1e-10 else None
+        return "out of steps" if must_finish and sensitivity < 1e-10**0.5 and eps > 1e-10 else None
 
     rows = rtol * max(_norm(x), _norm(h / D)) + eps * _norm(abs(J) @ abs(x) / D) + _norm(noise / D)
     if status == Status.CONVERGED:
@@ -101,7 +101,7 @@ def broken_promise(matrix, vector, x, status, residual, rtol, ridge=None, must_f
             return "false convergence of the rows"
     elif _norm(r * unit) > 8 * eps * _norm((abs(J) @ abs(x) + abs(h)) * unit) + _norm(noise * unit):
         return "a larger backward error than Cholesky's"
-    if doubt > 0.01:
+    if sensitivity > 0.01:
         return None
 
     error = np.linalg.solve(balanced, (r * unit).astype(balanced.dtype))  # In the scaled unknowns.
@@ -113,7 +113,7 @@ def broken_promise(matrix, vector, x, status, residual, rtol, ridge=None, must_f
     factor = scipy.linalg.cho_factor(J.astype(matrix.dtype))
     theirs = _longer(scipy.linalg.cho_solve(factor, h.astype(matrix.dtype)))
     # Cholesky is sometimes lucky, so its usual error counts too.
-    allowed = max(10 * _norm((x - theirs) / unit + error), doubt * _norm(x / unit))
+    allowed = max(10 * _norm((x - theirs) / unit + error), sensitivity * _norm(x / unit))
     return "a larger error than Cholesky's" if _norm(error) > allowed else None
 
 

@@ -11,7 +11,8 @@ inline constexpr bool kCountsSigns = !kComplex && sizeof(T) == 4;
 template <class T, bool kComplex>
 class Gram {
  public:
-  explicit Gram(Index size) : run_(kRun, size), signs_(kHasSigns ? kRun : 0, size) {}
+  explicit Gram(Index size)
+      : run_(kRun, size), signs_(kCountsSigns<T, kComplex> ? kRun : 0, size) {}
 
   // The upper blocks of G = AᴴA, as rounded sums.
   void by_products(const Stored<T>& A, Panels<T>& G, Lookahead& ahead) {
@@ -41,7 +42,7 @@ class Gram {
 
   // If all chips are ±c, sets those of AᵀA/c² exactly, by counting the signs that differ.
   bool by_signs(const Stored<T>& A, Panels<T>& G, Lookahead& ahead) {
-    if constexpr (kHasSigns) {
+    if constexpr (kCountsSigns<T, kComplex>) {
       if (A.rows >= Index{1} << 24 ||
           std::abs(A.data[0]) != std::abs(A.row(A.rows - 1)[A.width - 1]))
         return false;
@@ -52,11 +53,10 @@ class Gram {
         add_agreements(chips, A.width, G, ahead);
       }
     }
-    return kHasSigns;
+    return kCountsSigns<T, kComplex>;
   }
 
  private:
-  static constexpr bool kHasSigns = kCountsSigns<T, kComplex>;
   static constexpr Index kWidth = kLanes<T>;
   static constexpr Index kRun = 64;  // So many rows of 64 users stay in the first-level cache.
   // A word holds 16 signs, four in each byte, and a byte can count the bits of 63 words.

@@ -80,16 +80,16 @@ class Lanes {
 
   // Returns the lanes that are settled.
   Mask<V> solve(const Group& group) {
-    V doubt{};
+    V r_error{};
     if (plan_.normal) {
-      doubt = form_normal_equations(group);
+      r_error = form_normal_equations(group);
     } else {
       gather(group.matrix, 0, n_ * n_, J_.data());
     }
     if (!plan_.observed) gather(group.given, 0, n_, h_.data());
     Mask<V> settled = eliminate() & (group.ridge >= 0);
     find_means();
-    settled &= judge(group, doubt);
+    settled &= judge(group, r_error);
     scatter(x_, kAnswer);
     return plan_.variances ? settled & find_reliability(group.ridge) : settled;
   }
@@ -268,7 +268,7 @@ class Lanes {
     return r;
   }
 
-  Mask<V> judge(const Group& group, V doubt) {
+  Mask<V> judge(const Group& group, V r_error) {
     V h{}, h_rows{}, x{}, r{}, r_rows{};
     for (Index i = 0; i < n_; ++i) {
       ahead_.fetch<2>();
@@ -280,11 +280,11 @@ class Lanes {
       r += left.squared_modulus();
       r_rows += left.times(inverse).squared_modulus();
     }
-    const Norms<V> norms{sqrt(h), sqrt(h_rows), sqrt(x), sqrt(r) + doubt, sqrt(r_rows)};
+    const Norms<V> norms{sqrt(h), sqrt(h_rows), sqrt(x), sqrt(r) + r_error, sqrt(r_rows)};
     residual = norms.r / norms.h;
     const Mask<V> zero_fails = (group.atol < norms.h) & (group.rtol < 1);
     return zero_fails & is_ordinary(norms.h) & is_ordinary(norms.h_rows) & is_ordinary(norms.x) &
-           norms.pass(group.rtol, norms.growth(kEpsilon<T>), V{});
+           norms.pass(group.rtol, norms.x_scale(kEpsilon<T>), V{});
   }
 
   // The error ridge diag(J⁻¹) and the gain, which is 1 less that. Returns the lanes in which the

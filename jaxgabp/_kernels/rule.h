@@ -19,15 +19,15 @@ struct Norms {
   V r, r_rows;  // Of r and D⁻¹r.
 
   // max(‖x‖, the capped ‖D⁻¹h‖)/‖D⁻¹h‖.
-  [[nodiscard]] V growth(double epsilon) const {
+  [[nodiscard]] V x_scale(double epsilon) const {
     const V share = x / h_rows;
     return max(min(max(V{} + epsilon, kCap * share), V{} + 1), share);
   }
 
   // `rounding` is the part of ‖D⁻¹r‖ that rounding x accounts for.
-  [[nodiscard]] auto pass(V rtol, V growth, V rounding) const {
+  [[nodiscard]] auto pass(V rtol, V x_scale, V rounding) const {
     return (kNormError * r <= rtol * h) &
-           (kNormError * r_rows <= rtol * growth * h_rows + rounding);
+           (kNormError * r_rows <= rtol * x_scale * h_rows + rounding);
   }
 };
 

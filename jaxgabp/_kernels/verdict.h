@@ -64,10 +64,10 @@ class Refinement {
   struct Iterate {
     Array<double> x, r;
     double residual = 0;   // ‖r‖/‖h‖.
-    double growth = 1;     // See Norms.
+    double x_scale = 1;    // See Norms.
     double shortfall = 0;  // The larger of the two tests' left sides over their right sides.
     bool passes = false, suffices = false;  // It suffices if it passes with the cap too.
-    Mask<V> vanished{};                     // Lanes in which part of x underflowed.
+    Mask<V> underflows{};                   // Lanes in which part of x underflowed.
 
     explicit Iterate(Index size) : x(size), r(size) {}
   };
@@ -91,24 +91,24 @@ class Refinement {
     h_norm_ = s_.plan.observed ? norm(count_, [&](Index k) { return h_.vec(k); }) : given_norm;
     row_norm_ = norm(count_, [&](Index k) { return h_.vec(k) * s_.inverse_diagonal.vec(k); });
     if (!std::isfinite(h_norm_ + row_norm_)) return kNotFinite;
-    doubt_ = 0;
+    r_error_ = 0;
     if (given_norm * scale_ < kTiny<T> / (kEps * kEps)) {
       // A subnormal number may stand for anything that underflowed.
       const auto is_subnormal = [](T v) { return v != 0 && std::abs(v) < kTiny<T>; };
-      doubt_ = std::sqrt(std::count_if(frame_.given, frame_.given + length, is_subnormal)) *
-               (kTiny<T> / scale_);
+      r_error_ = std::sqrt(std::count_if(frame_.given, frame_.given + length, is_subnormal)) *
+                 (kTiny<T> / scale_);
     }
     if (s_.plan.observed)
-      doubt_ = (doubt_ + (h_norm_ > 0 ? kWideError<T> * given_norm : 0)) * s_.root_trace;
+      r_error_ = (r_error_ + (h_norm_ > 0 ? kWideError<T> * given_norm : 0)) * s_.root_trace;
 
     now_.x.clear();
     now_.r.assign([&](Index k) { return h_.vec(k); });
-    now_.residual = h_norm_ + doubt_ > 0 ? 1 : 0;
-    now_.growth = 1;
+    now_.residual = h_norm_ + r_error_ > 0 ? 1 : 0;
+    now_.x_scale = 1;
     now_.passes = now_.suffices = false;
     now_.shortfall = std::numeric_limits<double>::infinity();
     const bool zero_passes =
-        (h_norm_ + doubt_) * kNormError <= frame_.atol / scale_ || frame_.rtol >= kNormError;
+        (h_norm_ + r_error_) * kNormError <= frame_.atol / scale_ || frame_.rtol >= kNormError;
     if (zero_passes || h_norm_ == 0 || frame_.max_steps == 0) {
       if (s_.fault_in_full() != kRunning) return s_.fault();
       if (zero_passes) return kConverged;
@@ -139,7 +139,7 @@ class Refinement {
     judge(next_);
     const double needed = (next_.shortfall < 2 ? 0.99 : kProgress) * now_.shortfall;
     const bool improved = next_.shortfall < needed && (!progress.broke_down || next_.residual < 1);
-    const bool finite = std::isfinite(next_.residual + next_.growth);
+    const bool finite = std::isfinite(next_.residual + next_.x_scale);
     if (now_.passes && !next_.passes) return kConverged;
     if (next_.passes || improved || !progress.broke_down) std::swap(now_, next_);
     if (now_.passes) return now_.suffices || !improved ? kConverged : kRunning;
@@ -169,7 +169,7 @@ class Refinement {
   // The steps watch one weighted norm of the residual, which bounds both tests' left sides.
   T set_goal(Index round, double length) {
     const double by_atol = frame_.atol / scale_ / h_norm_, whole = 1 / h_norm_;
-    const double by_row = by_atol > frame_.rtol ? 0 : 1 / row_norm_ / now_.growth;
+    const double by_row = by_atol > frame_.rtol ? 0 : 1 / row_norm_ / now_.x_scale;
     const auto weight = [&](Index k) {
       return max(splat(whole), by_row * s_.inverse_diagonal.vec(k));
     };
@@ -187,42 +187,42 @@ class Refinement {
 
   // Rounds x as the caller will get it, overflow and underflow included, and applies both tests.
   void judge(Iterate& it) {
-    Mask<V> vanished{};
+    Mask<V> underflows{};
     it.x.assign([&, inverse = 1 / scale_](Index k) {
       store(&answer_[k * kLanes<double>], it.x.vec(k) * scale_);
       const V rounded = load<double>(&answer_[k * kLanes<double>]);
-      vanished |= (abs(rounded) < static_cast<double>(kTiny<T>)) & (it.x.vec(k) != 0);
+      underflows |= (abs(rounded) < static_cast<double>(kTiny<T>)) & (it.x.vec(k) != 0);
       return rounded * inverse;
     });
-    it.vanished = vanished;
+    it.underflows = underflows;
     s_.residuals.residual(given_, it.x, it.r);
     const Norms<double> norms{
         h_norm_, row_norm_, norm(count_, [&](Index k) { return it.x.vec(k); }),
-        norm(count_, [&](Index k) { return it.r.vec(k); }) + doubt_,
+        norm(count_, [&](Index k) { return it.r.vec(k); }) + r_error_,
         norm(count_, [&](Index k) { return it.r.vec(k) * s_.inverse_diagonal.vec(k); })};
     const double size = kNormError * norms.r, rows = kNormError * norms.r_rows;
     it.residual = norms.r / h_norm_;
-    it.growth = norms.growth(kEps);
+    it.x_scale = norms.x_scale(kEps);
 
     const double rtol = std::max(frame_.rtol, kEps * kEps);
     double rounding = 0;
-    if (rows > rtol * it.growth * row_norm_) {
+    if (rows > rtol * it.x_scale * row_norm_) {
       s_.terms(it.x, terms_);
       rounding =
           kEps * norm(count_, [&](Index k) { return terms_.vec(k) * s_.inverse_diagonal.vec(k); });
     }
     it.shortfall =
-        std::max(size / (rtol * h_norm_), rows / (rtol * it.growth * row_norm_ + rounding));
+        std::max(size / (rtol * h_norm_), rows / (rtol * it.x_scale * row_norm_ + rounding));
     const bool meets_atol = size <= frame_.atol / scale_;
-    it.passes = (norms.pass(frame_.rtol, std::max(it.growth, 1.0), rounding) != 0 || meets_atol) &&
-                std::isfinite(size + it.growth);
+    it.passes = (norms.pass(frame_.rtol, std::max(it.x_scale, 1.0), rounding) != 0 || meets_atol) &&
+                std::isfinite(size + it.x_scale);
     it.suffices = it.passes && (meets_atol || it.shortfall <= 1);
   }
 
   // Whether x solves a system within a few roundings of the given one, as Cholesky's x does.
   bool is_backward_stable(const Iterate& it) {
     if (!std::isfinite(it.shortfall)) return false;
-    if (any(it.vanished) || it.residual * h_norm_ <= 2 * doubt_) return true;
+    if (any(it.underflows) || it.residual * h_norm_ <= 2 * r_error_) return true;
     s_.terms(it.x, terms_);
     const double size = norm(count_, [&](Index k) { return it.r.vec(k) * s_.unit.vec(k); });
     return size <= kBackwardError * kEps * norm(count_, [&](Index k) {
@@ -234,7 +234,7 @@ class Refinement {
   Index count_;
   Frame<T> frame_{};
   double scale_ = 1, h_norm_ = 0, row_norm_ = 0;  // The norms are of h and D⁻¹h.
-  double doubt_ = 0;                              // A bound on the error of a computed ‖r‖.
+  double r_error_ = 0;                            // A bound on the error of a computed ‖r‖.
   Array<double> given_, h_, terms_;
   Array<T> answer_;
   Iterate now_, next_;
