@@ -5,6 +5,7 @@ import gc
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.export
@@ -13,6 +14,7 @@ import pytest
 from systems import ROOT, definite, grid, normal
 
 import jaxgabp as gb
+from jaxgabp._engine import solving
 
 J, H = definite(0, 3, dtype=np.float32), normal(1, 3, 8, dtype=np.float32)
 S, Y = normal(0, 3, 16, 4, dtype=np.complex64), normal(1, 3, 16, dtype=np.complex64)
@@ -68,6 +70,15 @@ def test_fifty_eager_calls_compile_once_and_leak_nothing(caplog):
     gc.collect()
     assert not [record for record in caplog.records if "ompil" in record.getMessage()]
     assert len(jax.live_arrays()) <= alive
+
+
+@pytest.mark.skipif(jax.config.jax_check_tracer_leaks, reason="the leak check turns caches off")
+def test_the_work_on_a_tile_is_traced_once():
+    shapes = (jax.ShapeDtypeStruct(s, np.float32) for s in ((9, 1, 64, 64), (9, 2000, 64)))
+    solve = jax.jit(lambda J, h: gb.solve(J, h, method=gb.Accelerated("xla")))
+    with mock.patch.object(solving, "solve_tile", wraps=solving.solve_tile) as solve_tile:
+        solve.trace(*shapes).lower(lowering_platforms=("cpu",))
+    assert solve_tile.call_count == 1
 
 
 @pytest.mark.long

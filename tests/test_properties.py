@@ -1,6 +1,7 @@
 """Seeded random systems, each status held to its promise. `--runslow` draws over a million."""
 
 import collections
+import contextlib
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from promises import broken_promise, draw, tally
 from systems import PLANS, XLA, direct, name_of, slow
 
 import jaxgabp as gb
+from jaxgabp._engine import seam
 
 NATIVE = PLANS[0]
 PAPER = [gb.DoubleLoop(), gb.SingleLoop(), gb.Plain()]
@@ -76,6 +78,23 @@ def test_a_million_verdicts(method, layout, dtype):
     if name_of(method) == "native":
         sizes = {1: 2000, 2: 16000, 4: 22000, 8: 14000, 16: 6000, 19: 4000, 40: 1000, 200: 25}
     counts = (check(method, layout, dtype, n, count, seed=1) for n, count in sizes.items())
+    assert_kept(sum(counts, collections.Counter()))
+
+
+@pytest.mark.parametrize(
+    ("layout", "dtype", "sizes"),
+    [
+        pytest.param("dense", "f", {12: 300}, marks=pytest.mark.long),
+        *(slow(layout, dtype, {3: 2000, 17: 700}) for layout in SOLVERS for dtype in "fFd"),
+    ],
+    ids=name_of,
+)
+def test_verdicts_of_the_plan_for_accelerators(layout, dtype, sizes, monkeypatch):
+    """Run here, with its compensated sums, its late steps and its rarer tests."""
+    monkeypatch.setattr(seam, "lowering_for_cpu", contextlib.nullcontext)
+    jax.clear_caches()
+    counts = [check(XLA, layout, dtype, n, count, seed=2) for n, count in sizes.items()]
+    jax.clear_caches()
     assert_kept(sum(counts, collections.Counter()))
 
 
