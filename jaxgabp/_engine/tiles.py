@@ -136,9 +136,7 @@ def even_share(total: int, most: int) -> int:
 def _part(a: Array, start: Array | int, size: int, axis: int) -> Array:
     if a.shape[axis] in (1, size):
         return a
-    # Without the barrier, each use would take the slice again from main memory.
-    part = lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)
-    return lax.optimization_barrier(part)
+    return lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False)
 
 
 def _joined(work: Callable[[Array | int], T], total: int, size: int, axis: int) -> T:
