@@ -4,6 +4,7 @@ import contextlib
 import os
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import jaxgabp as gb
+from jaxgabp._engine import seam
 from jaxgabp._kernels import library
 from jaxgabp._tracing import mixed_arithmetic
 
@@ -35,6 +37,17 @@ def name_of(value):
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator():
+    """The plan for GPUs, run here: compensated sums, steps taken a turn late, and rarer tests."""
+    jax.clear_caches()
+    try:
+        with mock.patch.object(seam, "lowering_for_cpu", contextlib.nullcontext):
+            yield
+    finally:
+        jax.clear_caches()
 
 
 def normal(seed, *shape, dtype=np.float64):

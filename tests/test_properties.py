@@ -1,17 +1,15 @@
 """Seeded random systems, each status held to its promise. `--runslow` draws over a million."""
 
 import collections
-import contextlib
 
 import jax
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 from promises import broken_promise, draw, tally
-from systems import PLANS, XLA, direct, name_of, slow
+from systems import PLANS, XLA, as_on_an_accelerator, direct, name_of, slow
 
 import jaxgabp as gb
-from jaxgabp._engine import seam
 
 NATIVE = PLANS[0]
 PAPER = [gb.DoubleLoop(), gb.SingleLoop(), gb.Plain()]
@@ -89,12 +87,9 @@ def test_a_million_verdicts(method, layout, dtype):
     ],
     ids=name_of,
 )
-def test_verdicts_of_the_plan_for_accelerators(layout, dtype, sizes, monkeypatch):
-    """Run here, with its compensated sums, its late steps and its rarer tests."""
-    monkeypatch.setattr(seam, "lowering_for_cpu", contextlib.nullcontext)
-    jax.clear_caches()
-    counts = [check(XLA, layout, dtype, n, count, seed=2) for n, count in sizes.items()]
-    jax.clear_caches()
+def test_verdicts_of_the_plan_for_accelerators(layout, dtype, sizes):
+    with as_on_an_accelerator():
+        counts = [check(XLA, layout, dtype, n, count, seed=2) for n, count in sizes.items()]
     assert_kept(sum(counts, collections.Counter()))
 
 

@@ -1,4 +1,3 @@
-import contextlib
 import functools
 
 import jax
@@ -9,6 +8,7 @@ from systems import (
     NATIVE_FIRST,
     PLANS,
     XLA,
+    as_on_an_accelerator,
     assert_close,
     assert_solves,
     definite,
@@ -22,7 +22,7 @@ from systems import (
 )
 
 import jaxgabp as gb
-from jaxgabp._engine import seam, tiles
+from jaxgabp._engine import tiles
 
 
 @pytest.mark.parametrize(
@@ -115,18 +115,15 @@ def test_prepared_matrices_solve_and_map(method):
 
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.complex64)])
 @pytest.mark.long
-def test_the_plan_for_accelerators_gives_the_same_answers_in_the_same_steps(dtype, monkeypatch):
-    """Run here, with its compensated sums in place of float64, and its rarer tests."""
+def test_the_plan_for_accelerators_gives_the_same_answers_in_the_same_steps(dtype):
     S, y = normal(0, 3, 25, 11, dtype=dtype), normal(1, 3, 25, dtype=dtype)
 
     def run():
-        jax.clear_caches()
         return gb.detect(S, y, 0.1, max_steps=[5, 6, 99], rtol=[0, 0, 1e-6], method=XLA)
 
     here = run()
-    monkeypatch.setattr(seam, "lowering_for_cpu", contextlib.nullcontext)
-    there = run()
-    jax.clear_caches()
+    with as_on_an_accelerator():
+        there = run()
     assert_close(there.x[2], ridge_solution(S, y, 0.1)[2], 1e-5)
     assert_close(there.x, here.x, 1e-5)
     np.testing.assert_allclose(there.residual[:2], here.residual[:2], rtol=1e-2)
