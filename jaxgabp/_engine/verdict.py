@@ -124,8 +124,6 @@ def solve_tile(operator: Operator, method: Method, setup: Setup, frames: Frames)
             (is_spent & keep & (energy > 0) & method._descends, Status.NOT_POSITIVE_DEFINITE),
             (is_spent, Status.MAX_STEPS),
         )
-        if frames.x0 is None:  # A refused step ends its system, so only the results are put back.
-            kept = new._replace(x=kept.x, residual=kept.residual)
         return _Round(kept, status, steps, now.sweeps + found.sweeps, found.state, jnp.array(False))
 
     count = jnp.zeros_like(status)
